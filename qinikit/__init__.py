@@ -1,0 +1,55 @@
+"""Qini curves that stay right when units interfere. Importing it adds ``df.qini``.
+
+The methods are those of Karlsson, van den Akker, Moraes, Proença and Krijthe, "Qini Curve
+Estimation under Clustered Network Interference".
+"""
+
+import importlib
+from typing import Any
+
+from qinikit import _accessor, estimators  # noqa: F401
+from qinikit._api import compare, diagnose, qini, value
+from qinikit._display.notebook import show
+from qinikit._errors import QiniError, QiniWarning
+from qinikit._inference.decision import Decision
+from qinikit._inference.spread import Estimate
+from qinikit._results.bootstrap import Bootstrap
+from qinikit._results.comparison import Comparison
+from qinikit._results.curve import Baseline, QiniCurve
+from qinikit._results.diagnosis import Diagnosis
+from qinikit._results.value import PolicyValue
+from qinikit._simulator.market import Market, simulate
+from qinikit._simulator.truth import TrueCurve, TrueValue
+from qinikit.studies import study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Baseline",
+    "Bootstrap",
+    "Comparison",
+    "Decision",
+    "Diagnosis",
+    "Estimate",
+    "Market",
+    "PolicyValue",
+    "QiniCurve",
+    "QiniError",
+    "QiniWarning",
+    "TrueCurve",
+    "TrueValue",
+    "compare",
+    "diagnose",
+    "estimators",
+    "qini",
+    "show",
+    "simulate",
+    "study",
+    "value",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "exercises", "paper", "widgets"):  # loaded on first use
+        return importlib.import_module(f"qinikit.{name}")
+    raise AttributeError(f"module 'qinikit' has no attribute {name!r}")

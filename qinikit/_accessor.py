@@ -1,0 +1,32 @@
+"""`df.qini`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from qinikit import _api
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as a method on the accessor's frame. Its help and signature carry over."""
+
+    @functools.wraps(function)
+    def method(self: "QiniAccessor", *args: Any, **kwargs: Any) -> Any:
+        return function(self._df, *args, **kwargs)
+
+    return method
+
+
+@pd.api.extensions.register_dataframe_accessor("qini")
+class QiniAccessor:
+    """Call it for a Qini curve, as `qinikit.qini`; or use `.compare`, `.value` or `.diagnose`."""
+
+    def __init__(self, df: pd.DataFrame) -> None:
+        self._df = df
+
+    __call__ = _method(_api.qini)
+    compare = _method(_api.compare)
+    value = _method(_api.value)
+    diagnose = _method(_api.diagnose)

@@ -1,0 +1,48 @@
+"""Altair charts from our specifications, shown with no network and no global setting touched."""
+
+from typing import Any
+
+import altair as alt
+
+#: JupyterLab draws this type itself. Our charts use nothing that Vega-Lite 5 lacks.
+VEGA_LITE = "application/vnd.vegalite.v5+json"
+
+
+def specification(chart: Any) -> dict[str, Any]:
+    spec = chart.to_dict(validate=False)
+    return spec | {"$schema": "https://vega.github.io/schema/vega-lite/v5.json"}
+
+
+def bundle(chart: Any) -> dict[str, Any]:
+    """A live chart for JupyterLab, and a picture for wherever else the notebook is read."""
+    spec = specification(chart)
+    shown = {VEGA_LITE: spec, "text/plain": "<chart>"}
+    try:
+        import vl_convert
+    except ImportError:
+        return shown
+    return shown | {"image/svg+xml": vl_convert.vegalite_to_svg(spec)}
+
+
+class _Offline:
+    def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return bundle(self)
+
+
+class LayerChart(_Offline, alt.LayerChart):
+    """An Altair chart like any other, except that it draws with no network."""
+
+
+class VConcatChart(_Offline, alt.VConcatChart):
+    """An Altair chart like any other, except that it draws with no network."""
+
+
+def as_chart(spec: dict[str, Any]) -> Any:
+    """The specification as Altair objects; `from_dict` would take a second to do the same."""
+    with alt.utils.schemapi.debug_mode(False):
+        if "vconcat" in spec:
+            return VConcatChart(**spec | {"vconcat": [as_chart(part) for part in spec["vconcat"]]})
+        if "layer" in spec:
+            return LayerChart(**spec | {"layer": [as_chart(part) for part in spec["layer"]]})
+        rest = {key: value for key, value in spec.items() if key != "encoding"}
+        return alt.Chart(**rest).encode(**spec["encoding"])

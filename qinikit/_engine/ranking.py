@@ -1,0 +1,111 @@
+"""Where each point of the curve cuts the ranking of the units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qinikit._types import Floats, Ints, Numbers
+
+_CELLS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """P points, and the cuts between distinct scores that they need.
+
+    Cut 0 treats nobody, and cut c treats scores of at least `edges[c - 1]`. A unit's *tier* is the
+    first cut that treats it. A point inside a block of ties mixes two cuts: it takes `high` with
+    weight `share`, and `low` otherwise.
+    """
+
+    threshold: Numbers  # (P,)
+    share: Floats  # (P,) of the units at the threshold, the share that is treated
+    low: Ints  # (P,)
+    high: Ints  # (P,)
+    edges: Numbers  # (n_cuts − 1,), falling
+
+    @property
+    def n_cuts(self) -> int:
+        return len(self.edges) + 1
+
+    @property
+    def splits_ties(self) -> bool:
+        return bool((self.low != self.high).any())
+
+    def at_points(self, at_cuts: Floats) -> Floats:
+        """(n_cuts, …) → (P, …)."""
+        values = at_cuts[self.high]
+        split = np.flatnonzero(self.low != self.high)
+        rest = (1 - self.share[split]).reshape(-1, *[1] * (at_cuts.ndim - 1))
+        values[split] += rest * (at_cuts[self.low[split]] - values[split])
+        return values
+
+    def tier_weights(self, weights: Floats) -> Floats:
+        """For a weighted sum over points, the weight of a step in each tier: (P,) → (n_cuts,)."""
+        at_cuts = np.bincount(self.high, weights * self.share, self.n_cuts)
+        at_cuts += np.bincount(self.low, weights * (1 - self.share), self.n_cuts)
+        return np.cumsum(at_cuts[::-1], dtype=float)[::-1]
+
+    def tiers(self, scores: Numbers) -> Ints:
+        """Each unit's tier; the lowest score's edge is the last, so every unit has one."""
+        rising = self.edges[::-1]
+        inner = rising[1:].astype(float)
+        if (
+            len(scores) > _CELLS
+            and len(inner) > 1
+            and 1e-290 < inner[-1] / 2 - inner[0] / 2 < 1e290
+        ):
+            # A binary search for every unit costs as much as a sort. Instead, lay a fine grid
+            # over the scores: only those that share a cell with an edge need the search.
+            def cell(values: Numbers) -> Ints:
+                scaled = np.clip(values, inner[0], inner[-1], dtype=float)
+                scaled -= inner[0]
+                scaled *= (_CELLS - 1) / (inner[-1] - inner[0])
+                return scaled.astype(np.intp)
+
+            in_cell = np.bincount(cell(inner), minlength=_CELLS)
+            table = np.where(in_cell > 0, 0, len(rising) - np.cumsum(in_cell))
+            tiers = table[cell(scores)]
+            unsure = np.flatnonzero(tiers == 0)
+            tiers[unsure] = self.n_cuts - np.searchsorted(rising, scores[unsure], side="right")
+            return tiers
+        return self.n_cuts - np.searchsorted(rising, scores, side="right")
+
+
+def point_counts(n_units: int, n_points: int) -> Ints:
+    """How many units each point treats: floor(k·n/K + ½), in integers so that halves are exact."""
+    return (2 * np.arange(n_points + 1) * n_units + n_points) // (2 * n_points)
+
+
+def rank(scores: Numbers, counts: Ints) -> Ranking:
+    """The ranking whose points treat the top `counts` units."""
+    n = len(scores)
+    rising = np.sort(scores)  # several times cheaper than argsort
+    threshold = rising[n - np.maximum(counts, 1)]
+    above = n - np.searchsorted(rising, threshold, side="right")
+    through = n - np.searchsorted(rising, threshold, side="left")
+    low = np.where(counts == through, through, above)
+    high = np.where(counts == 0, 0, through)
+    cuts = np.unique(np.concatenate([[0, n], low, high]))
+    return Ranking(
+        threshold=threshold,
+        share=(counts - above) / (through - above),
+        low=np.searchsorted(cuts, low),
+        high=np.searchsorted(cuts, high),
+        edges=rising[n - cuts[1:]],
+    )
+
+
+def break_ties(scores: Numbers, unit_order: Ints, seed: int) -> Ints:
+    """Distinct scores in the same order, with ties settled at random."""
+    shuffled = unit_order[np.random.default_rng([seed, 1]).permutation(len(scores))]
+    ranks = np.empty(len(scores), np.intp)
+    ranks[shuffled[np.argsort(scores[shuffled], kind="stable")]] = np.arange(len(scores))
+    return ranks
+
+
+def area_weights(n_points: int) -> Floats:
+    """The trapezoid rule over fractions 0, 1/K, …, 1."""
+    weights = np.full(n_points + 1, 1 / n_points)
+    weights[[0, -1]] /= 2
+    return weights

@@ -1,0 +1,1 @@
+"""From clusters' terms to curves, intervals, tests and choices."""

@@ -1,0 +1,90 @@
+"""Cross-fitted augmentation (the paper's Appendix B).
+
+The augmented term is weight × (Y − g) + g. The lone g cancels from every gain, so augmenting is
+running the same estimator on residuals.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qinikit._errors import QiniError
+from qinikit._inference.models import CannotFit, describe, fit_predict, for_cost, is_binary
+from qinikit._inputs.experiment import Experiment
+from qinikit._progress import progress
+from qinikit._types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What an estimator weights: an outcome or a cost, less any prediction of it."""
+
+    values: Floats  # (n,)
+    model: str | None = None
+    r_squared: float = 0.0  # out of fold
+
+
+def cluster_folds(experiment: Experiment, folds: int, seed: int) -> Ints:
+    n = experiment.n_clusters
+    if folds > n:
+        raise QiniError(f"folds={folds} needs that many clusters, and there are {n}. Use fewer.")
+    fold = np.empty(n, np.intp)
+    fold[experiment.cluster_order] = np.random.default_rng([seed, 2]).permutation(n) % folds
+    return fold
+
+
+def augment(
+    experiment: Experiment, model: Any, by_unit: bool, folds: int, seed: int
+) -> list[Response]:
+    """The residual outcome, and the residual cost if there is one."""
+    fold = cluster_folds(experiment, folds, seed)
+    cluster, sizes = experiment.cluster, experiment.sizes
+    columns = experiment.covariates
+    if by_unit:
+        fold, size = fold[cluster], sizes[cluster]
+    else:
+        columns, size = {name: experiment.totals(x) / sizes for name, x in columns.items()}, sizes
+    size_name = "cluster_size"
+    while size_name in columns:
+        size_name += "_"
+    names, features = [*columns, size_name], np.array([*columns.values(), size], dtype=float)
+
+    def residual(role: str, values: Floats, model: Any) -> Response:
+        target = values if by_unit else experiment.totals(values)
+        if model is None:
+            model = "logit" if is_binary(target) else "ols"
+        named = isinstance(model, str)
+        # A forest depends on the order of its training rows, so that order must not be the frame's.
+        if named:
+            order = np.arange(len(target))
+        else:
+            order = experiment.unit_order if by_unit else experiment.cluster_order
+        predicted = np.empty(len(target))
+        for k in progress(range(folds), folds, f"Fitting the {role} model"):
+            held_out = fold[order] == k
+            train, new = order[~held_out], order[held_out]
+            if named and model == "mean":
+                units = np.ones(len(target)) if by_unit else sizes
+                predicted[new] = units[new] * target[train].sum() / units[train].sum()
+                continue
+            try:
+                x, x_new = features.take(train, axis=1).T, features.take(new, axis=1).T
+                predicted[new] = fit_predict(model, names, x, target[train], x_new, seed)
+                if not np.isfinite(predicted[new]).all():
+                    raise CannotFit("it predicted infinite or missing values")
+            except CannotFit as reason:
+                raise QiniError(
+                    f"The {describe(model)} model of the {role} "
+                    f"{getattr(experiment.source, role)!r}, by {'unit' if by_unit else 'cluster'}, "
+                    f'could not be fitted: {reason}. Try model="ols", fewer covariates, a '
+                    'penalised scikit-learn model, or model="mean" with no covariates.'
+                ) from reason.__cause__
+        fit = 1 - np.mean((target - predicted) ** 2) / target.var() if target.var() > 0 else 0.0
+        per_unit = predicted if by_unit else (predicted / sizes)[cluster]
+        return Response(values - per_unit, describe(model), float(fit))
+
+    responses = [residual("outcome", experiment.outcome, model)]
+    if experiment.cost is not None:
+        responses.append(residual("cost", experiment.cost, for_cost(model)))
+    return responses

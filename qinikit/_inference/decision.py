@@ -1,0 +1,113 @@
+"""Reading a curve at one fraction or budget."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from qinikit._engine.ranking import rank
+from qinikit._errors import QiniError, between, one_of
+from qinikit._inference.fit import Fit
+from qinikit._inference.spread import Estimate
+from qinikit._types import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Decision(Estimate):
+    """The gain at one place on a curve, as an `Estimate`, and the policy that earns it.
+
+    Attributes
+    ----------
+    fraction, budget : float
+        The share of units treated, and what that costs.
+    threshold : float or int
+        Treat every unit that scores above this.
+    tie_share : float
+        Of the units that score exactly `threshold`, treat this share: one coin per cluster
+        (per unit with ``ties="random"``).
+    """
+
+    fraction: float
+    budget: float
+    threshold: float
+    tie_share: float
+
+    def __repr__(self) -> str:
+        if self.tie_share == 1:
+            rule = f"scores of {self.threshold:.6g} and up"
+        else:
+            rule = f"scores above {self.threshold:.6g}, and {self.tie_share:.0%} of those at it"
+        return (
+            f"Gain {super().__repr__()}\n"
+            f"for a budget of {self.budget:.4g}, treating {self.fraction:.1%} of units: {rule}"
+        )
+
+
+def scale_of(per: Any, n_clusters: int, n_units: int) -> float:
+    scales = {"cluster": 1, "unit": n_clusters / n_units, "total": n_clusters}
+    return scales[one_of("per", per, scales)]
+
+
+def _weights(fractions: Floats, fraction: float) -> Floats:
+    """Linear interpolation, as weights on the points."""
+    position = fraction * (len(fractions) - 1)
+    return np.maximum(0, 1 - np.abs(np.arange(len(fractions)) - round(position, 9)))
+
+
+def affordable(fractions: Floats, budgets: Floats, budget: float) -> float:
+    """The fraction at which the drawn curve first spends the budget; 1 if it never does."""
+    reached = np.flatnonzero(budgets >= budget)
+    if not len(reached) or reached[0] == 0:
+        return float(not len(reached))
+    span = slice(reached[0] - 1, reached[0] + 1)
+    return float(np.interp(budget, budgets[span], fractions[span]))
+
+
+def decide(fit: Fit, fraction: Any, budget: Any, per: str) -> Decision:
+    experiment, fractions = fit.experiment, fit.plan.fractions
+    scale = scale_of(per, experiment.n_clusters, experiment.n_units)
+    if (fraction is None) == (budget is None):
+        raise QiniError("Give either fraction= or budget=, for example at(fraction=0.2).")
+    if budget is None:
+        fraction = between("fraction", fraction, 0, 1)
+    else:
+        budget, most = between("budget", budget, 0, math.inf) / scale, fit.budget.max()
+        if budget > most * (1 + 1e-9):
+            raise QiniError(
+                f"A budget of {budget * scale:.4g} is more than the curve ever spends "
+                f'({most * scale:.4g}, with per="{per}"). Use at(fraction=1) to treat all, or '
+                'per="total" if the budget is for the whole sample.'
+            )
+        fraction = affordable(fractions, fit.budget, min(budget, most))
+
+    weights = _weights(fractions, fraction)
+    terms = fit.gain.terms.combine(weights)
+    gain = terms.sum() / experiment.n_clusters
+    if budget is not None and fit.cost is not None:
+        # Had the cost come out higher, we would have stopped earlier and gained less.
+        terms = terms - _slope(fit, fraction) * fit.cost.terms.combine(weights)
+    spread = fit.gain.mean_of(terms, weights)
+    count = math.floor(fraction * experiment.n_units + 0.5 + 1e-9)
+    cut = rank(experiment.scores[fit.plan.score], np.array([count]))
+    return Decision(
+        **asdict(spread.estimate(shift=gain - spread.mean[0], scale=scale)),
+        fraction=fraction,
+        budget=float(weights @ fit.budget) * scale,
+        threshold=cut.threshold[0].item(),
+        tie_share=float(cut.share[0]),
+    )
+
+
+def _slope(fit: Fit, fraction: float) -> float:
+    """Gain per unit of cost near the fraction, over a stretch whose cost stands clear of noise."""
+    assert fit.cost is not None
+    fractions = fit.plan.fractions
+    for reach in (0.1, 0.2, 0.4, 1):
+        ends = _weights(fractions, min(1, fraction + reach))
+        ends -= _weights(fractions, max(0, fraction - reach))
+        cost = fit.cost.mean_of(fit.cost.terms.combine(ends), ends)
+        if cost.mean[0] > 5 * cost.se[0]:
+            break
+    spent = max(cost.mean[0], cost.se[0])
+    return float(ends @ fit.gain.spread.mean / spent) if spent > 0 else 0.0

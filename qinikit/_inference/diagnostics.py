@@ -1,0 +1,107 @@
+"""Evidence on which estimator an experiment can support, and the advice that follows from it."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from qinikit._errors import QiniError
+from qinikit._inference.analysis import Analysis
+from qinikit._inference.fit import Fit
+from qinikit._inference.paired import area_difference
+from qinikit._inference.spread import Estimate
+from qinikit._progress import progress
+from qinikit.estimators._registry import look_up
+
+LADDER = ("naive", "additive", "beta=2", "beta=3")
+#: Two estimators agree only if the data rule out a gap of this share of the area.
+TOLERANCE = 0.25
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A paired test of one estimator against the next more cautious one."""
+
+    simpler: str
+    richer: str
+    gap: Estimate  # in area, simpler minus richer
+    verdict: str  # "differ", "agree" or "cannot tell"
+
+
+def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], list[str]]:
+    """Every estimator that can be run, and why the others cannot."""
+    largest = int(analysis.experiment.sizes.max())
+    names = [*LADDER[: largest + 1], "fractional", "ipw"] if largest > 1 else ["naive"]
+    fits, refusals = {}, []
+    for name in progress(names, len(names), "Running the estimators"):
+        try:
+            fits[name] = analysis.fit(look_up(name))
+        except QiniError as error:
+            if name in LADDER[:2]:
+                raise
+            refusals.append(f"The {name} estimator cannot be used. {error}")
+    return fits, refusals
+
+
+def climb(fits: dict[str, Fit]) -> list[Rung]:
+    rungs = []
+    for simpler, richer in pairwise(name for name in LADDER if name in fits):
+        gap = area_difference(fits[simpler].gain, fits[richer].gain)
+        if gap.lower > 0 or gap.upper < 0:
+            verdict = "differ"
+        elif max(-gap.lower, gap.upper) < TOLERANCE * abs(fits[simpler].gain.area.estimate):
+            verdict = "agree"
+        else:
+            verdict = "cannot tell"
+        rungs.append(Rung(simpler, richer, gap, verdict))
+    return rungs
+
+
+def advise(analysis: Analysis, fits: dict[str, Fit], rungs: list[Rung]) -> list[str]:
+    if not rungs:
+        return [
+            "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
+            "units interfere. If they can, name the cluster that they share."
+        ]
+    if any(check.fails for check in analysis.checks):
+        return [
+            "Settle the warning about the assignment first. Until then the data cannot tell "
+            "interference from a fault in the design, and the paired tests mean little."
+        ]
+    first = rungs[0]
+    size = f"{first.gap.lower:.3g} to {first.gap.upper:.3g}"
+    advice = [
+        {
+            "differ": f"Units interfere: the naive area is off from the additive one by {size}. "
+            "Do not use the naive curve.",
+            "agree": "The naive and additive curves agree, so interference matters little here.",
+            "cannot tell": "The data cannot tell whether units interfere: the naive area could be "
+            f"off by anything from {size}. Decide from what you know of the setting.",
+        }[first.verdict]
+    ]
+    if "ipw" in fits and not fits["ipw"].gain.spread.mostly_thin:
+        ratio = fits["ipw"].gain.area.se / max(fits["additive"].gain.area.se, 1e-300)
+        advice.append(
+            f'Enough clusters match for estimator="ipw", which is unbiased under any interference. '
+            f"Its error is {ratio:.1f} times the additive one."
+        )
+    else:
+        advice.append("Too few clusters match a policy for cluster IPW or fractional IPW.")
+    pick, doubt = "additive", None
+    for rung in rungs[1:]:
+        if rung.verdict == "differ":
+            pick, doubt = rung.richer, None
+        elif rung.simpler == pick and rung.verdict == "cannot tell":
+            doubt = rung.richer
+    if pick == "additive":
+        advice.append('Among the β estimators, nothing speaks against estimator="additive".')
+    else:
+        advice.append(
+            f'Treatments interact, which biases additive: use estimator="beta" with {pick}'
+            + (", or higher." if pick == LADDER[-1] else ".")
+        )
+    if doubt:
+        advice.append(
+            f"The data cannot tell whether {doubt} would change that curve; bias may remain."
+        )
+    if fits[pick].gain.spread.mostly_thin:
+        advice.append("Even that estimator rests on few clusters. Only more clusters will help.")
+    return advice

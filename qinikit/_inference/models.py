@@ -1,0 +1,128 @@
+"""Outcome models for augmentation: a statsmodels family, or anything from scikit-learn."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinikit._errors import QiniError, one_of
+from qinikit._types import Floats
+
+FAMILIES = ("ols", "logit", "poisson", "mean")
+
+
+class CannotFit(Exception):
+    """Why a model could not be fitted to one training set."""
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, str):
+        one_of("model", model, FAMILIES)
+    elif isinstance(model, type):
+        raise QiniError(f"model= needs an instance, not a class: write {model.__name__}().")
+    elif not all(hasattr(model, method) for method in ("fit", "predict", "get_params")):
+        raise QiniError(
+            f"model= is a {type(model).__name__}. It must be a scikit-learn regressor, classifier "
+            f"or pipeline, or one of {', '.join(map(repr, FAMILIES))}."
+        )
+
+
+def describe(model: Any) -> str:
+    return model if isinstance(model, str) else type(model).__name__
+
+
+def is_binary(target: Floats) -> bool:
+    return bool(((target == 0) | (target == 1)).all())
+
+
+def for_cost(model: Any) -> Any:
+    """Cost is an amount, so a model of yes or no gives way to least squares."""
+    if model is None or isinstance(model, str):
+        return "mean" if model == "mean" else "ols"
+    from sklearn.base import is_classifier
+
+    return "ols" if is_classifier(model) else model
+
+
+def fit_predict(
+    model: Any, names: list[str], train: Floats, target: Floats, new: Floats, seed: int
+) -> Floats:
+    if isinstance(model, str):
+        return _family(model, train, target, new)
+    from sklearn.base import clone, is_classifier
+
+    model = clone(model)
+    unseeded = [
+        name
+        for name, value in model.get_params().items()
+        if name.split("__")[-1] == "random_state" and value is None
+    ]
+    model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    x, x_new = (pd.DataFrame(rows, columns=names) for rows in (train, new))
+    classifies = is_classifier(model)
+    if classifies:
+        _needs_both_classes(target)
+        if not hasattr(model, "predict_proba"):
+            raise CannotFit("the classifier gives no probabilities")
+    try:
+        model.fit(x, target)
+        predicted = (
+            model.predict_proba(x_new) @ model.classes_ if classifies else model.predict(x_new)
+        )
+        return np.asarray(predicted, dtype=float).reshape(len(new))
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise CannotFit(str(error).strip().rstrip(".")) from error
+
+
+def _needs_both_classes(target: Floats) -> None:
+    if target.min() == target.max():
+        raise CannotFit(f"a training fold has one class only (every value is {target[0]:g})")
+
+
+def _family(family: str, train: Floats, target: Floats, new: Floats) -> Floats:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+    from statsmodels.regression.linear_model import OLS
+
+    x, x_new = _well_conditioned(train, new)
+    if len(x) <= x.shape[1]:
+        raise CannotFit(
+            f"too few clusters: a training fold has {len(x)} rows for {x.shape[1]} terms"
+        )
+    if family == "ols":
+        return x_new @ OLS(target, x, hasconst=True).fit(method="qr").params
+    if family == "logit" and not is_binary(target):
+        raise CannotFit("it needs a 0/1 target, and this one takes other values")
+    if family == "poisson" and target.min() < 0:
+        raise CannotFit("it needs a target that is never negative")
+    _needs_both_classes(target)
+    link = families.Binomial() if family == "logit" else families.Poisson()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # separation and divergence are reported below
+        try:
+            fitted = GLM(target, x, family=link, hasconst=True).fit(tol=1e-8 * len(x))
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise CannotFit(str(error).strip().rstrip(".")) from error
+        if family == "logit" and ((fitted.mu > 0.5) == target).all():
+            raise CannotFit("the covariates separate the two classes perfectly")
+        if not fitted.converged:
+            raise CannotFit("it did not converge")
+        return np.asarray(fitted.predict(x_new))
+
+
+def _well_conditioned(train: Floats, new: Floats) -> tuple[Floats, Floats]:
+    """An intercept and uncorrelated columns that span the same fits.
+
+    Constant and collinear directions go, such as a level that is absent from this fold.
+    """
+    centre = train.mean(axis=0)
+    centred = train - centre
+    covariance = centred.T @ centred / len(train)
+    scale = np.sqrt(np.diag(covariance))
+    scale = np.where(scale > 1e-10 * np.abs(centre), scale, np.inf)
+    sizes, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
+    keep = sizes > 1e-10
+    rotate = directions[:, keep] / np.sqrt(sizes[keep]) / scale[:, None]
+    x, x_new = centred @ rotate, (new - centre) @ rotate
+    return np.column_stack([np.ones(len(x)), x]), np.column_stack([np.ones(len(x_new)), x_new])

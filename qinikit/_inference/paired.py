@@ -1,0 +1,33 @@
+"""Differences between two curves on the same clusters. Their shared noise cancels."""
+
+import numpy as np
+
+from qinikit._engine.ranking import area_weights
+from qinikit._engine.terms import Sums
+from qinikit._inference.fit import Track, check_dense
+from qinikit._inference.spread import Estimate, Spread, spread_of, spread_of_terms
+
+#: A difference this small beside the curves themselves is rounding.
+_ROUNDING = 1e-9
+
+
+def pointwise_difference(first: Track, second: Track) -> Spread:
+    n_points = len(first.unseen)
+    check_dense(n_points - 1, "A pointwise difference")
+    slabs = (a - b for a, b in zip(first.terms.slabs(), second.terms.slabs(), strict=True))
+    sums = Sums.of(slabs, n_points)
+    n = first.n_clusters
+    real = np.sqrt(sums.squares) / n > _ROUNDING * max(
+        first.spread.se.max(), second.spread.se.max()
+    )
+    sums = Sums(sums.total * real, sums.squares * real, sums.magnitude * real)
+    # Curves that agree in every cluster are equal by construction, unless too few clusters count.
+    exact = ~real & ~(first.spread.thin | second.spread.thin)
+    return spread_of(sums, n, first.spread.level, np.maximum(first.unseen, second.unseen), exact)
+
+
+def area_difference(first: Track, second: Track) -> Estimate:
+    terms = first.area_terms - second.area_terms
+    terms *= np.abs(terms) > _ROUNDING * np.abs(first.area_terms).max(initial=0)
+    unseen = area_weights(len(first.unseen) - 1) @ np.maximum(first.unseen, second.unseen)
+    return spread_of_terms(terms, first.n_clusters, first.spread.level, float(unseen)).estimate()

@@ -1,0 +1,70 @@
+"""Cluster labels as the codes 0 … N − 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from qinikit._errors import QiniError, listing
+from qinikit._inputs.column import EXACT_INTEGERS, Column
+from qinikit._types import Ints, Numbers
+
+
+def code_clusters(columns: Sequence[Column]) -> tuple[Ints, Numbers | None]:
+    """Each row's code, and each code's label; None where codes already follow the labels' order."""
+    codes, labels = _code(columns[0])
+    for column in columns[1:]:
+        inner = _in_label_order(*_code(column))
+        outer = _in_label_order(codes, labels)
+        codes, labels = pd.factorize(outer * (inner.max() + 1) + inner)
+    return codes, labels
+
+
+def label_ranks(labels: Numbers) -> Ints:
+    try:
+        order = np.argsort(labels, kind="stable")
+    except TypeError:  # labels of mixed types
+        order = np.argsort([repr(label) for label in labels], kind="stable")
+    ranks = np.empty(len(order), np.intp)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+def _in_label_order(codes: Ints, labels: Numbers | None) -> Ints:
+    return codes if labels is None else label_ranks(labels)[codes]
+
+
+def _code(column: Column) -> tuple[Ints, Numbers | None]:
+    values = column.values
+    if column.labels is not None:
+        return values, column.labels
+    low, high = values.min().item(), values.max().item()
+    if values.dtype.kind == "f" and max(-low, high) >= 2 / np.finfo(values.dtype).eps:
+        raise QiniError(
+            f"The cluster {column.name} holds floats as large as {max(-low, high):.3g}, where "
+            "different ids round to the same number. Read the ids as text (dtype=str), and "
+            "remove infinite ones."
+        )
+    if values.dtype.kind in "iu" and high - low < 2 * len(values) and high < EXACT_INTEGERS:
+        # Ids in a narrow range need no hashing.
+        codes = np.subtract(values, low, dtype=np.intp, casting="unsafe")
+        used = np.zeros(high - low + 1, bool)
+        used[codes] = True
+        return (codes if used.all() else (np.cumsum(used) - 1)[codes]), None
+    return pd.factorize(values)
+
+
+def lookalike_cautions(column: Column) -> list[str]:
+    """A warning about labels that differ only in case or outer spaces, or as 7 does from "7"."""
+    if column.labels is None:
+        return []
+    plain = [str(label).strip().casefold() for label in column.labels]
+    if len(set(plain)) == len(plain):
+        return []
+    twins = pd.Series(plain)
+    example = column.labels[(twins == twins[twins.duplicated()].min()).to_numpy()]
+    return [
+        f"The cluster {column.name} has labels that differ only in case, type or outer spaces, "
+        f"such as {listing(sorted(example, key=repr), 3)}. They count as different clusters. If "
+        "they are the same, tidy them with .astype(str).str.strip().str.lower()."
+    ]

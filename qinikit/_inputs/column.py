@@ -1,0 +1,229 @@
+"""One column, of any pandas dtype, as plain arrays; and reading it as numbers or as two arms."""
+
+import re
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinikit._errors import QiniError, listing
+from qinikit._types import Bools, Floats, Numbers
+
+EXACT_INTEGERS = 2**53
+
+_YES_NO = {
+    **dict.fromkeys(["true", "yes", "y", "t"], 1),
+    **dict.fromkeys(["false", "no", "n", "f"], 0),
+}
+_ARMS = {
+    **_YES_NO,
+    **dict.fromkeys(["treatment", "treated", "treat"], 1),
+    **dict.fromkeys(["control", "untreated"], 0),
+}
+_DRESSED_NUMBER = re.compile(r"[-+−($€£¥\s]*\d[\d.,'\s]*[-)%$€£¥\s]*")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Either numbers, or codes into `labels`. Values at `missing` rows mean nothing."""
+
+    name: str  # as messages show it
+    values: Numbers  # (n_rows,)
+    labels: Numbers | None = None
+    missing: Bools | None = None  # None when nothing is missing
+
+    def take(self, keep: Bools) -> "Column":
+        missing = None if self.missing is None else _if_any(self.missing[keep])
+        if self.labels is None:
+            return replace(self, values=self.values[keep], missing=missing)
+        codes, used = pd.factorize(self.values[keep])
+        return Column(self.name, codes, self.labels[used], missing)
+
+
+def _if_any(mask: Bools) -> Bools | None:
+    return mask if mask.any() else None
+
+
+def to_column(name: str, series: pd.Series) -> Column:
+    if series.dtype.kind in "biuf":
+        if isinstance(series.dtype, np.dtype):
+            values = series.to_numpy()
+            missing = _if_any(np.isnan(values)) if values.dtype.kind == "f" else None
+            return Column(name, values, missing=missing)
+        if hasattr(series.dtype, "numpy_dtype"):  # nullable and Arrow
+            values = series.to_numpy(series.dtype.numpy_dtype, na_value=False)
+            return Column(name, values, None, _if_any(series.isna().to_numpy() | np.isnan(values)))
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise QiniError(
+            f"Column {name} holds lists or other nested values. Give each unit a row of its "
+            "own, for example with df.explode()."
+        ) from None
+    labels = np.asarray(uniques, dtype=object)
+    blank = np.array([isinstance(label, str) and not label.strip() for label in labels] + [True])
+    if blank[:-1].any() or codes.min() < 0:
+        missing = blank[codes]
+        # Missing rows borrow a real label, so that every code indexes one.
+        present = codes[~missing]
+        if not len(present):
+            return Column(name, np.zeros(len(codes)), missing=missing)
+        codes, used = pd.factorize(np.where(missing, present[0], codes))
+        return Column(name, codes, labels[used], missing)
+    return Column(name, codes, labels)
+
+
+def _spelled(label: Any, words: dict[str, int]) -> Any:
+    """A label as the number that it spells, or else as text without case or outer spaces."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, Decimal):
+        label = str(label)
+    if not isinstance(label, str):
+        return int(label) if isinstance(label, bool) else label
+    text = label.strip().casefold()
+    if text in words:
+        return words[text]
+    if "_" not in text and text != "nan":  # Python reads both as numbers; people do not
+        for parse in (int, float):
+            try:
+                return parse(text)
+            except ValueError:
+                pass
+    return text
+
+
+def exact_numbers(column: Column) -> Numbers:
+    """A new float64 array; or an integer one, if a float would round a value."""
+    values = column.values
+    if column.labels is not None:
+        return _label_numbers(column, column.labels)[values]
+    if values.dtype.kind in "iu" and max(-int(values.min()), int(values.max())) > EXACT_INTEGERS:
+        return values.copy()
+    return values.astype(np.float64)
+
+
+def _label_numbers(column: Column, labels: Numbers) -> Numbers:
+    spelled = [_spelled(label, _YES_NO) for label in labels]
+    for label, value in zip(labels, spelled, strict=True):
+        if not isinstance(value, int | float):
+            raise QiniError(
+                f"Column {column.name} must hold numbers, but has {label!r}. {_number_fix(label)}"
+            )
+    if not any(isinstance(value, int) and abs(value) > EXACT_INTEGERS for value in spelled):
+        return np.array(spelled, dtype=np.float64)
+    if all(isinstance(value, int) for value in spelled):
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(spelled) and max(spelled) <= np.iinfo(dtype).max:
+                return np.array(spelled, dtype=dtype)
+    raise QiniError(
+        f"Column {column.name} has integers too large to hold exactly. Rescale it; a score can "
+        'be replaced by its .rank(method="dense").'
+    )
+
+
+def _number_fix(label: Any) -> str:
+    if not isinstance(label, str):
+        return "Convert it to numbers first, for example to days or seconds."
+    if re.fullmatch(r"\s*-?\d+,\d+([eE][-+]?\d+)?\s*", label):
+        return (
+            'For a decimal comma, read the file with decimal=","; '
+            'for a thousands mark, with thousands=",".'
+        )
+    if re.search(r"\d", label):
+        return (
+            "Remove currency signs, units and marks first, for example with "
+            ".str.replace('$', ''), or read the file with thousands= and decimal=."
+        )
+    return (
+        "If that stands for a missing value, read the file with na_values=. If it is a total "
+        "or a repeated header, drop its row. If it is a category, recode it as a number."
+    )
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether the column is numeric, or text that mostly tries to be, such as "1,5" or "$3"."""
+    if column.labels is None:
+        return True
+    if all(isinstance(_spelled(label, _YES_NO), int | float) for label in column.labels):
+        return True
+    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(str(label))) for label in column.labels)
+    return dressed > max(20, 0.9 * len(column.labels))
+
+
+def finite(column: Column) -> Numbers:
+    values = exact_numbers(column)
+    if not np.isfinite(values).all():
+        raise QiniError(
+            f"Column {column.name} has {np.count_nonzero(~np.isfinite(values)):,} infinite or "
+            "undefined values. Correct them, or make them missing with "
+            '.replace([np.inf, -np.inf], np.nan) and pass missing="drop_rows".'
+        )
+    return values
+
+
+def floats(column: Column) -> Floats:
+    return finite(column).astype(np.float64, copy=False)
+
+
+def _arms(column: Column) -> tuple[Numbers, list[Any], list[Any]]:
+    """Each row's code, the labels as written, and the labels as spelled."""
+    if column.labels is not None:
+        codes, labels = column.values, list(column.labels)
+    else:
+        values = column.values
+        if column.missing is not None and not column.missing.all():
+            values = np.where(column.missing, values[np.argmin(column.missing)], values)
+        codes, uniques = pd.factorize(values, use_na_sentinel=False)
+        labels = uniques.tolist()
+    return codes, labels, [_spelled(label, _ARMS) for label in labels]
+
+
+def _zero_one(column: Column) -> Bools | None:
+    if column.labels is not None:
+        return None
+    ones = column.values == 1
+    return ones if np.count_nonzero(ones) == np.count_nonzero(column.values) else None
+
+
+def read_treatment(column: Column, treated: Any) -> Bools:
+    ones = _zero_one(column) if treated is None else None
+    if ones is not None and ones.any() and not ones.all():
+        return ones
+    codes, labels, spelled = _arms(column)
+    arms = set(spelled)
+    if len(arms) != 2:
+        fix = (
+            "Keep one treatment and the control, or recode the rest."
+            if len(arms) > 2
+            else "An experiment needs both treated and untreated units."
+        )
+        count = "only one arm" if len(arms) == 1 else f"{len(arms):,} arms"
+        raise QiniError(
+            f"The treatment {column.name} has {count}: {listing(sorted(labels, key=str))}. {fix}"
+        )
+    if treated is None and arms != {0, 1}:
+        labels = sorted(labels, key=str)
+        raise QiniError(
+            f"The treatment {column.name} has the labels {listing(labels)}. Say which one means "
+            f"treated, for example treated={labels[-1]!r}."
+        )
+    target = 1 if treated is None else _spelled(treated, _ARMS)
+    if not any(target == arm for arm in arms if np.isscalar(target) or type(target) is type(arm)):
+        raise QiniError(
+            f"treated={treated!r} does not occur in {column.name}. "
+            f"Its labels are {listing(sorted(labels, key=str))}."
+        )
+    return np.array([arm == target for arm in spelled])[codes]
+
+
+def read_policy(column: Column) -> Bools:
+    codes, labels, spelled = _arms(column)
+    if not set(spelled) <= {0, 1}:
+        raise QiniError(
+            f"The policy {column.name} must be 1 for units to treat and 0 for the rest, but has "
+            f"{listing(labels, 4)}. Make one from a score with df[score] >= threshold."
+        )
+    return np.array(spelled, dtype=bool)[codes]

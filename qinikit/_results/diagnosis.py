@@ -1,0 +1,106 @@
+"""The report of `diagnose`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qinikit._display import charts, text
+from qinikit._display.notebook import altair_chart
+from qinikit._inference.analysis import Analysis
+from qinikit._inference.diagnostics import advise, climb, fit_candidates
+from qinikit._results.comparison import estimate_row
+
+if TYPE_CHECKING:
+    import altair as alt
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """Which estimators an experiment can support. Made by `diagnose`.
+
+    Attributes
+    ----------
+    sizes : DataFrame
+        The number of `clusters` of each `size`.
+    support : DataFrame
+        For each `estimator` and `fraction`: `effective_clusters`, and whether the interval is
+        `widened` for lack of them.
+    assignment : DataFrame
+        Tests of independent coins at the propensity: `check`, `z`, `p_value`, and `alarm` where
+        that is small enough for a warning.
+    interference : DataFrame
+        Paired tests of the area, `simpler` minus `richer`. The `verdict` is "differ", "agree"
+        (within a quarter of the area) or "cannot tell".
+    advice : tuple of str
+    """
+
+    sizes: pd.DataFrame
+    support: pd.DataFrame
+    assignment: pd.DataFrame
+    interference: pd.DataFrame
+    advice: tuple[str, ...]
+    _summary: str
+
+    def summary(self) -> str:
+        """The whole report as text."""
+        return self._summary
+
+    def plot(self) -> "alt.LayerChart":
+        """How many clusters carry the weight along the curve, for each estimator."""
+        return altair_chart(charts.support(self.support))
+
+    def __repr__(self) -> str:
+        return str(self._summary)
+
+
+def diagnosis(analysis: Analysis) -> Diagnosis:
+    fits, refusals = fit_candidates(analysis)
+    rungs = climb(fits)
+    size, count = np.unique(analysis.experiment.sizes, return_counts=True)
+    support = pd.concat(
+        pd.DataFrame(
+            {
+                "estimator": name,
+                "fraction": fit.plan.fractions[1:],
+                "effective_clusters": fit.gain.spread.effective[1:],
+                "widened": fit.gain.spread.thin[1:],
+            }
+        )
+        for name, fit in fits.items()
+    ).reset_index(drop=True)
+    assignment = pd.DataFrame(
+        [(check.name, check.z, check.p_value, check.fails) for check in analysis.checks],
+        columns=["check", "z", "p_value", "alarm"],
+    )
+    interference = pd.DataFrame(
+        [
+            {"simpler": rung.simpler, "richer": rung.richer}
+            | estimate_row(rung.gap, "difference")
+            | {"p_value": rung.gap.p_value, "verdict": rung.verdict}
+            for rung in rungs
+        ],
+        columns=["simpler", "richer", "difference", "se", "lower", "upper", "p_value", "verdict"],
+    )
+    advice = (*advise(analysis, fits, rungs), *refusals)
+
+    overview = pd.DataFrame(
+        {
+            "estimator": name,
+            "auc": fit.gain.area.estimate,
+            "se": fit.gain.area.se,
+            "effective_clusters": round(np.median(fit.gain.spread.effective[1:])),
+            "enough": "no" if fit.gain.spread.mostly_thin else "yes",
+        }
+        for name, fit in fits.items()
+    )
+    pairs = text.data_facts(analysis.experiment) + text.warning_facts(analysis.cautions)
+    summary = text.page(
+        text.facts(pairs + [("" if i else "Advice", line) for i, line in enumerate(advice)]),
+        f"Area, and the median number of clusters that carry the weight\n{text.table(overview)}",
+        f"Is the assignment like independent coins?\n{text.table(assignment)}",
+        f"Paired tests for interference, in area\n{text.table(interference)}" if rungs else "",
+    )
+    sizes = pd.DataFrame({"size": size, "clusters": count})
+    return Diagnosis(sizes, support, assignment, interference, advice, summary)

@@ -1,0 +1,55 @@
+"""Two real experiments, loaded from the `causaldata` package."""
+
+import importlib
+
+import numpy as np
+import pandas as pd
+
+from qinikit._errors import QiniError
+
+__all__ = ["social_insure", "thornton_hiv"]
+
+
+def _load(name: str) -> pd.DataFrame:
+    try:
+        module = importlib.import_module(f"causaldata.{name}")
+    except ImportError as error:
+        raise QiniError("The data come from another package: pip install causaldata.") from error
+    return module.load_pandas().data
+
+
+def thornton_hiv() -> pd.DataFrame:
+    """Cash incentives to collect an HIV test result, in rural Malawi (Thornton 2008).
+
+    Returns
+    -------
+    DataFrame
+        The 2,830 people whose village, treatment and outcome are known: `villnum`, `any` (was
+        offered an incentive), `got` (collected the result), `tinc` (the amount offered),
+        `distvct` (km to the centre) and `age`. Added are `cost`, the incentive if it was
+        collected, and `propensity`, the treated share in the person's block of villages (1–18,
+        21–88, 100–145). Those blocks are inferred from the data, and are not documented.
+    """
+    df = _load("thornton_hiv").dropna(subset=["villnum", "any", "got", "tinc", "distvct"])
+    df = (
+        df.drop(columns="hiv2004")
+        .astype(float)
+        .astype(dict.fromkeys(["villnum", "any", "got"], int))
+    )
+    block = np.digitize(df["villnum"], [20, 99])
+    df = df.assign(
+        cost=df["tinc"] * df["got"], propensity=df.groupby(block)["any"].transform("mean")
+    )
+    return df.reset_index(drop=True)
+
+
+def social_insure() -> pd.DataFrame:
+    """Information sessions on weather insurance in China (Cai, de Janvry and Sadoulet 2015).
+
+    Returns
+    -------
+    DataFrame
+        One row for each household: the cluster `address`, the treatment `intensive`, the outcome
+        `takeup_survey`, and covariates. The assignment was stratified, so `qini` warns.
+    """
+    return _load("social_insure")

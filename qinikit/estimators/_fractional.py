@@ -1,0 +1,76 @@
+"""IPW under a fractional exposure mapping (the paper's Section 5.2)."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qinikit._errors import QiniError
+from qinikit._types import Bools, Floats
+from qinikit.estimators._ipw import IPW
+from qinikit.estimators._rule import Estimator, Propensity, one_cluster
+
+
+def fractional(
+    treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: float
+) -> float:
+    """One cluster's term if a unit feels only its own treatment and the share that is treated.
+
+    Parameters
+    ----------
+    treated, outcome, policy
+        As for `naive`.
+    propensity : float
+        The chance of treatment, the same for all units of the cluster.
+
+    Returns
+    -------
+    float
+        Σ_j 1(W_j = π_j, ΣW = Σπ) / q_j · Y_j, where q_j is the chance of that event.
+    """
+    w, y, pi, _ = one_cluster(treated, outcome, policy, propensity)
+    size, m, p = len(w), int(pi.sum()), _only(propensity)
+    chance_of_count = math.comb(size, m) * p**m * (1 - p) ** (size - m)
+    q = np.where(pi == 1, m, size - m) / size * chance_of_count
+    weights = ((w == pi) & (w.sum() == m)) / q
+    return float(np.sum(weights * y))
+
+
+def _only(propensity: ArrayLike) -> float:
+    values = np.unique(propensity)
+    if len(values) > 1:
+        raise QiniError("The fractional estimator needs one propensity for the whole cluster.")
+    return float(values[0])
+
+
+def _terms(treated: Bools, p: Propensity, y: Floats) -> Floats:
+    size, n = treated.shape
+    m = treated.sum(axis=0)  # the one policy that treats as many units as the experiment did
+    top = np.arange(size)[:, None] < m
+    treated_part = (y * (treated & top)).sum(axis=0) / np.maximum(m, 1)
+    untreated_part = (y * ~(treated | top)).sum(axis=0) / np.maximum(size - m, 1)
+    total = size * (treated_part + untreated_part)
+
+    p = p[0] if isinstance(p, np.ndarray) else p
+    log_factorial = np.append(0, np.cumsum(np.log(np.arange(1, size + 1))))
+    log_choose = log_factorial[-1] - log_factorial - log_factorial[::-1]
+    log_chance = log_choose[m] + m * np.log(p) + (size - m) * np.log1p(-p)
+    terms = np.zeros((size + 1, n))
+    terms[m, np.arange(n)] = np.where(total == 0, 0, total * np.exp(-log_chance))
+    return terms
+
+
+FRACTIONAL = Estimator(
+    name="fractional",
+    title="fractional IPW",
+    assumption=(
+        "A unit's outcome depends on its own treatment and on how many of its cluster are "
+        "treated, but not on which."
+    ),
+    terms=_terms,
+    # Averaged over the coins, the fractional weights are those of cluster IPW.
+    random_gain=IPW.random_gain,
+    order=math.inf,
+    by_unit=True,
+    needs_one_propensity=True,
+)

@@ -1,0 +1,48 @@
+"""The usual estimator, which weights each unit alone (the paper's Appendix C)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qinikit._types import Bools, Floats
+from qinikit.estimators._rule import Estimator, Propensity, contrast, one_cluster, running
+
+
+def naive(
+    treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: ArrayLike
+) -> float:
+    """One cluster's term if units do not affect each other.
+
+    Parameters
+    ----------
+    treated, outcome, policy : array_like, shape (M,)
+        Each unit's treatment W (0 or 1), outcome Y, and treatment π under the policy.
+    propensity : float or array_like
+        Each unit's chance of treatment in the experiment.
+
+    Returns
+    -------
+    float
+        Σ_j 1(W_j = π_j) / e_j · Y_j, where e_j is the chance that W_j = π_j.
+    """
+    w, y, pi, e = one_cluster(treated, outcome, policy, propensity)
+    weights = (w == pi) / e
+    return float(np.sum(weights * y))
+
+
+def _terms(treated: Bools, p: Propensity, y: Floats) -> Floats:
+    return running(contrast(treated, p) * y, start=(~treated * y / (1 - p)).sum(axis=0))
+
+
+def _random_gain(treated: Bools, p: Propensity, y: Floats, q: Floats) -> Floats:
+    return np.outer(q, (contrast(treated, p) * y).sum(axis=0))
+
+
+NAIVE = Estimator(
+    name="naive",
+    title="naive",
+    assumption="Treating one unit does not affect any other.",
+    terms=_terms,
+    random_gain=_random_gain,
+    order=0,
+    by_unit=True,
+)

@@ -1,0 +1,102 @@
+"""One repetition of a study: a sample, its true curves, and each estimator's attempt at them."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinikit._api import checked
+from qinikit._errors import QiniError
+from qinikit._inference.analysis import Analysis
+from qinikit._simulator.market import COLUMNS, simulate
+from qinikit._types import Floats
+from qinikit.estimators._registry import look_up
+
+#: What a study reads from a frame, unless an estimator's own arguments say otherwise.
+ROLES = {
+    "cluster": "buyer",
+    "treatment": "treated",
+    "outcome": "bought",
+    "propensity": "propensity",
+}
+FIELDS = ("gain", "se", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a worker needs, besides the setting and the repetition's seed."""
+
+    estimators: Mapping[str, Any]  # arguments of qini, or a function
+    arguments: Mapping[str, Any]
+    generator: Callable[..., Any] | None
+    noise: tuple[float, ...]
+    n_points: int
+    seed: int
+
+    def _columns(self) -> list[str]:
+        """The simulator's columns that some estimator reads. A function might read any."""
+        if any(callable(spec) for spec in self.estimators.values()):
+            return list(COLUMNS)
+        named = set(re.findall(r"\w+", repr([self.arguments, *self.estimators.values()])))
+        return [column for column in COLUMNS if column in named]
+
+    def _draw(self, setting: Mapping[str, Any], seed: int) -> tuple[pd.DataFrame, dict[Any, Any]]:
+        """The frame, and for each score its values (None for the frame's own) and true gains."""
+        if self.generator is not None:
+            made = self.generator(seed=seed, **setting)
+            if not (isinstance(made, tuple) and len(made) == 2):
+                raise QiniError("A generator must return two things: (frame, true curve).")
+            return made[0], {None: (None, self._points(made[1], "The generator")["gain"])}
+        world = simulate(**{**setting, "n_buyers": 1}, seed=self.seed)
+        market = world.sample(setting.get("n_buyers", 20_000), seed)
+        scores = {}
+        for index, noise in enumerate(self.noise):
+            score = market.score(noise, seed=index)
+            truth = market.true_curve(
+                score, self.n_points, outcome=self.arguments["outcome"], cost=False
+            )
+            scores[noise] = score, truth.to_frame()["gain"].to_numpy()[1:]
+        return market.frame(self._columns()), scores
+
+    def _points(self, curve: Any, who: str) -> dict[str, Floats]:
+        """A curve, frame or array of gains as arrays, without the origin."""
+        if not isinstance(curve, pd.DataFrame | pd.Series) and hasattr(curve, "to_frame"):
+            curve = curve.to_frame()
+        frame = (
+            curve if isinstance(curve, pd.DataFrame) else pd.DataFrame({"gain": np.ravel(curve)})
+        )
+        if "gain" not in frame or len(frame) != self.n_points + 1 or frame["gain"].isna().any():
+            raise QiniError(
+                f"{who} must return a curve, a frame with a 'gain' column or an array of gains, "
+                f"with n_points + 1 = {self.n_points + 1} values from the origin and none missing."
+            )
+        return {name: frame.reindex(columns=FIELDS)[name].to_numpy(float)[1:] for name in FIELDS}
+
+    def run(self, setting: Mapping[str, Any], seed: int) -> pd.DataFrame:
+        df, scores = self._draw(setting, seed)
+        parts = []
+        for noise, (score, truth) in scores.items():
+            scored = df if score is None else df.assign(score=score)
+            analyses: dict[str, Analysis] = {}  # estimators that read alike share the work
+            for name, spec in self.estimators.items():
+                if callable(spec):
+                    points, warned = self._points(spec(scored.copy()), repr(name)), False
+                else:
+                    reading = {k: v for k, v in spec.items() if k not in ("estimator", "beta")}
+                    key = name if reading else ""
+                    if key not in analyses:
+                        given = {**self.arguments, **reading, "n_points": self.n_points}
+                        analyses[key] = Analysis(scored, checked(None, given))
+                    fit = analyses[key].fit(
+                        look_up(spec.get("estimator", "additive"), spec.get("beta"))
+                    )
+                    points = {k: v[1:] for k, v in fit.gain.spread.columns("gain").items()}
+                    warned = bool(fit.cautions)
+                labels = {"estimator": name} | ({} if noise is None else {"noise": noise})
+                fraction = np.arange(1, self.n_points + 1) / self.n_points
+                columns = {"fraction": fraction, **points, "truth": truth, "warned": warned}
+                parts.append(pd.DataFrame(labels | columns))
+        return pd.concat(parts, ignore_index=True)

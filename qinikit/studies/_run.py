@@ -1,0 +1,181 @@
+"""Running a study's repetitions, in parallel if asked."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinikit import _progress
+from qinikit._api import checked
+from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
+from qinikit._simulator.market import PARAMETERS, simulate
+from qinikit._simulator.world import check_memory
+from qinikit.estimators._registry import FIVE, look_up
+from qinikit.studies._repetition import ROLES, Recipe
+
+#: The columns of a study's results that are not settings.
+RESERVED = (
+    *("repetition", "estimator", "noise", "fraction"),
+    *("gain", "se", "lower", "upper", "truth", "warned"),
+)
+
+
+def study(
+    settings: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    estimators: Sequence[str] | Mapping[str, Any] = FIVE,
+    repetitions: int = 100,
+    *,
+    noise: float | Sequence[float] = 0.0,
+    generator: Callable[..., Any] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    n_points: int = 10,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    **misspelt: Any,
+) -> pd.DataFrame:
+    """Run estimators × settings × repetitions against a known truth.
+
+    An interrupt ends the study early, and returns the repetitions that finished.
+
+    Parameters
+    ----------
+    settings : dict or list of dicts, optional
+        Arguments of `simulate`, or of your generator. A list among the values is a grid: every
+        combination runs.
+    estimators : list of names, or dict
+        By default, the paper's five. A dict maps a label to a name, to arguments of `qini`, or
+        to your own function. That takes the frame, and returns a curve, a frame with `gain`
+        (and `se`, `lower`, `upper` if it can) or an array, with ``n_points + 1`` rows.
+    repetitions : int
+    noise : float or list of floats
+        The ε of `Market.score`. With several, each is a policy to rank on the same samples.
+    generator : callable, optional
+        ``generator(seed=..., **setting)`` returns ``(frame, true curve)``; the curve takes any
+        form that an estimator's may.
+    arguments : dict, optional
+        Arguments of `qini` for all estimators, such as your generator's column names. By
+        default the columns are the simulator's.
+    n_points : int
+    seed : int
+        Fixes the simulator's world, and each repetition's own seed. The numbers do not depend
+        on `n_jobs`, nor on what other settings run.
+    n_jobs : int, optional
+        Workers, as in joblib: −1 is all cores. Inside ``joblib.parallel_config(backend="dask")``
+        the study runs on the Dask cluster.
+    progress : bool
+        Whether to show a bar.
+
+    Returns
+    -------
+    DataFrame
+        A row for each setting, `repetition`, `estimator`, `noise` and `fraction` after the
+        origin, with `gain`, `se`, `lower`, `upper`, `truth`, and whether the call `warned`.
+
+    Examples
+    --------
+    >>> import qinikit
+    >>> results = qinikit.study({"n_buyers": 2_000, "n_items": [2, 4]}, ["naive", "ipw"], 5)
+    >>> qinikit.studies.summarize(results)[["n_items", "estimator"]].values.tolist()
+    [[2, 'naive'], [2, 'ipw'], [4, 'naive'], [4, 'ipw']]
+    """
+    no_unknown(misspelt, list(study.__annotations__)[:-2])
+    import joblib
+
+    grid = _grid({} if settings is None else settings)
+    seed, repetitions = whole("seed", seed, 0), whole("repetitions", repetitions, 1)
+    noises = tuple(dict.fromkeys(between("noise", e, 0, 1) for e in np.ravel(noise).tolist()))
+    if generator is None:
+        for setting in grid:
+            _check_simulator(setting)
+        checked(None, dict(arguments or {}), "formula", "n_points", "score")
+    elif noises != (0,):
+        raise QiniError("noise= blurs the simulator's score. Your generator makes its own.")
+    if n_jobs is not None and not (is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
+        raise QiniError(f"n_jobs is a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    recipe = Recipe(
+        estimators=_estimators(estimators),
+        arguments={**ROLES, "score": "score", **(arguments or {})},
+        generator=generator,
+        noise=noises,
+        n_points=whole("n_points", n_points, 1),
+        seed=seed,
+    )
+    # Repetitions go round the settings, so that an interrupt leaves some of each.
+    tasks = list(itertools.product(range(repetitions), range(len(grid))))
+    finished = {}
+    try:
+        stream = joblib.Parallel(n_jobs, return_as="generator_unordered")(
+            joblib.delayed(_repeat)(recipe, grid[index], index, repetition)
+            for repetition, index in tasks
+        )
+        for key, frame in _progress.progress(stream, len(tasks), "Repetitions", progress):
+            finished[key] = frame
+    except KeyboardInterrupt:
+        if not finished:
+            raise
+        warn(
+            [f"Interrupted: these are the {len(finished):,} of {len(tasks):,} runs that finished."]
+        )
+    labels = pd.DataFrame([{name: _label(v) for name, v in setting.items()} for setting in grid])
+    results = pd.concat({key: finished[key] for key in sorted(finished)})
+    index, repetition = (results.index.get_level_values(level) for level in (0, 1))
+    front = labels.iloc[index].reset_index(drop=True).assign(repetition=repetition)
+    return pd.concat([front, results.reset_index(drop=True)], axis=1)
+
+
+def _repeat(
+    recipe: Recipe, setting: Mapping[str, Any], index: int, repetition: int
+) -> tuple[tuple[int, int], pd.DataFrame]:
+    from threadpoolctl import threadpool_limits
+
+    seed = int(np.random.SeedSequence([recipe.seed, repetition]).generate_state(1)[0])
+    with threadpool_limits(1):  # threads would add numbers up in another order
+        return (index, repetition), recipe.run(setting, seed)
+
+
+def _grid(settings: Any) -> list[dict[str, Any]]:
+    blocks = list(settings) if isinstance(settings, list | tuple) else [settings]
+    if not all(isinstance(block, Mapping) for block in blocks):
+        raise QiniError('settings is a dict such as {"n_items": [3, 5]}, or a list of dicts.')
+    grid = []
+    for block in blocks:
+        for name in {*RESERVED, "seed"} & set(block):
+            raise QiniError(f"{name!r} cannot be a setting: the study uses that name itself.")
+        axes = [v if isinstance(v, list | range | np.ndarray) else [v] for v in block.values()]
+        grid += [dict(zip(block, values, strict=True)) for values in itertools.product(*axes)]
+    labels = {repr(sorted((k, _label(v)) for k, v in setting.items())) for setting in grid}
+    if not grid or len(labels) < len(grid):
+        raise QiniError(
+            "The settings are empty, or two of them look the same. List each once, and give "
+            "functions different names."
+        )
+    return grid
+
+
+def _label(value: Any) -> Any:
+    return value if np.isscalar(value) else getattr(value, "__name__", None) or str(value)
+
+
+def _check_simulator(setting: Mapping[str, Any]) -> None:
+    """Refuse an impossible setting now, and not an hour into the study."""
+    no_unknown(setting, PARAMETERS)
+    world = simulate(**{**setting, "n_buyers": 2})._world
+    check_memory(world, whole("n_buyers", setting.get("n_buyers", 20_000), 2))
+
+
+def _estimators(estimators: Any) -> dict[str, Any]:
+    if not isinstance(estimators, Mapping):
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        estimators = {getattr(spec, "__name__", str(spec)): spec for spec in listed}
+    specs = {name: {"estimator": s} if isinstance(s, str) else s for name, s in estimators.items()}
+    if not specs or not all(callable(s) or isinstance(s, Mapping) for s in specs.values()):
+        raise QiniError("Each estimator is a name, a dict of arguments for qini, or a function.")
+    for spec in specs.values():
+        if not callable(spec):
+            # One truth serves all estimators, so none may change what is being estimated.
+            checked(None, dict(spec), "formula", "n_points", "score", "outcome")
+            look_up(spec.get("estimator", "additive"), spec.get("beta"))
+    return specs

@@ -1,0 +1,190 @@
+"""Speed and memory, as ratios measured in one run.
+
+    python -m tests.benchmarks.speed [section ...]
+
+tutorials/reference/benchmarks.md has the method and the current figures.
+"""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import qinikit
+from qinikit._inference import augment
+
+ESTIMATORS = ["naive", "ipw", "fractional", "additive", "beta=2"]
+ROLES = {"cluster": "c", "treatment": "w", "outcome": "y", "score": "s", "propensity": 0.5}
+
+
+def seconds(work, repeats=7):
+    """The best of several runs, which is the least disturbed by the rest of the machine."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def experiment(n_clusters, dense):
+    rng, n = np.random.default_rng(0), n_clusters * 11
+    cluster = np.repeat(np.arange(n_clusters), 11)
+    return pd.DataFrame(
+        {
+            "c": rng.permutation(cluster) if dense else cluster,
+            "w": rng.integers(0, 2, n),
+            "y": rng.normal(size=n) if dense else (rng.random(n) < 0.02).astype(int),
+            "s": rng.normal(size=n),
+        }
+    )
+
+
+def one_sort(scores, repeats=7):
+    scores = np.asarray(scores)
+    return seconds(lambda: np.argsort(scores), repeats)
+
+
+def call(df, **more):
+    return lambda: df.qini(**ROLES | more).to_frame()
+
+
+def curve():
+    for n_clusters, repeats in ((100_000, 7), (1_000_000, 2)):
+        for dense in (False, True):
+            df = experiment(n_clusters, dense)
+            sort = one_sort(df["s"], repeats)
+            row = {e: seconds(call(df, estimator=e), repeats) / sort for e in ESTIMATORS}
+            memory = max(peak_bytes(call(df, estimator=e)) for e in ESTIMATORS) / len(df)
+            shape = f"{len(df):,} rows, {'continuous, shuffled' if dense else 'sparse, grouped'}"
+            yield {"data": shape, **row, "bytes a row": memory, "sort (ms)": 1000 * sort}
+
+
+def peers():
+    try:
+        from causalml.metrics import get_qini
+        from sklift.metrics import qini_curve
+    except ImportError as error:
+        yield {"skipped": f'{error}. Install them with pip install ".[benchmarks]".'}
+        return
+    df = experiment(100_000, dense=False)
+    sort, plain = one_sort(df["s"]), df[["y", "w", "s"]]
+    runs = {
+        "qinikit, additive": call(df),
+        "causalml get_qini": lambda: get_qini(plain, outcome_col="y", treatment_col="w"),
+        "scikit-uplift qini_curve": lambda: qini_curve(df["y"], df["s"], df["w"]),
+    }
+    for name, work in runs.items():
+        yield {"function": name, "sorts": seconds(work) / sort}
+
+
+def inference():
+    for dense in (False, True):
+        df = experiment(100_000, dense)
+        rng = np.random.default_rng(1)
+        df = df.assign(**{name: rng.normal(size=len(df)) for name in ("s2", "x1", "x2", "x3")})
+        sort, plain = one_sort(df["s"]), seconds(call(df))
+        fresh = [df.qini(**ROLES) for _ in range(7)]
+        band = fresh[0].band
+
+        def compare(df=df):
+            both = df.qini.compare(**ROLES | {"score": ["s", "s2"]})
+            return both.area_differences(), both.differences()
+
+        total, fits = _augmented(df)
+        yield {
+            "data": "continuous" if dense else "sparse",
+            "area / curve": seconds(lambda fresh=fresh: fresh.pop().auc) / plain,
+            "band (sorts)": seconds(band) / sort,
+            "band (MB)": peak_bytes(band) / 1e6,
+            "compare (sorts)": seconds(compare) / sort,
+            "compare (MB)": peak_bytes(compare) / 1e6,
+            "curve (sorts)": plain / sort,
+            "augmented less fits (sorts)": (total - fits) / sort,
+            "fits (sorts)": fits / sort,
+        }
+
+
+def _augmented(df):
+    """The time of a call with three covariates, and the part of it spent in the model fits."""
+    real, spent = augment.fit_predict, []
+
+    def timed(*args):
+        start = time.perf_counter()
+        predicted = real(*args)
+        spent.append(time.perf_counter() - start)
+        return predicted
+
+    augment.fit_predict, runs = timed, []
+    try:
+        for _ in range(7):
+            spent.clear()
+            runs.append((seconds(call(df, covariates=["x1", "x2", "x3"]), 1), sum(spent)))
+    finally:
+        augment.fit_predict = real
+    return min(runs)
+
+
+def shapes():
+    df = experiment(100_000, dense=True)
+    sort, rows = one_sort(df["s"]), np.arange(len(df))
+    frames = {
+        "100,000 clusters of 11": df,
+        "one cluster of 5,000 among singletons": df.assign(c=np.maximum(rows, 4_999)),
+        "every size from 1 to 1,482": df.assign(c=np.sqrt(2 * rows + 0.25).round().astype(int)),
+        "text ids": df.assign(c="buyer " + df["c"].astype(str)),
+        "all scores tied": df.assign(s=1.0),
+    }
+    for name, frame in frames.items():
+        row = {e: seconds(call(frame, estimator=e), 3) / sort for e in ESTIMATORS}
+        memory = peak_bytes(call(frame, estimator="beta=2")) / len(df)
+        yield {"shape": name, **row, "bytes a row": memory}
+
+
+def simulator():
+    rng = np.random.default_rng(0)
+    draw = seconds(lambda: (rng.random((100_000, 12)), rng.random((1_100_000, 11))))
+    for world in ("max", "product", "exp_decay", "none"):
+        market = qinikit.simulate(100_000, 11, world)
+        simulate = seconds(lambda world=world: qinikit.simulate(100_000, 11, world).data, 3)
+        # Half of the baseline scores are tied, which would slow the sort and flatter the ratio.
+        score = market.score(noise=0.5)
+        truth = seconds(lambda market=market, score=score: market.true_curve(score), 3)
+        yield {"world": world, "simulate / draw": simulate / draw, "truth": truth / one_sort(score)}
+
+
+def imports():
+    def load(module):
+        return seconds(lambda: subprocess.run([sys.executable, "-c", f"import {module}"]))
+
+    yield {"import qinikit / import pandas": load("qinikit") / load("pandas")}
+
+
+def widgets():
+    from tests.widgets.positions import WIDGETS, moves
+
+    for name, make in WIDGETS.items():
+        explorer = make()
+        times = [seconds(move, 1) for move in moves(explorer)]
+        yield {"widget": name, "median (s)": np.median(times), "slowest (s)": max(times)}
+
+
+SECTIONS = {f.__name__: f for f in (curve, peers, inference, shapes, simulator, imports, widgets)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for section in sys.argv[1:] or SECTIONS:
+        table = pd.DataFrame(SECTIONS[section]())
+        print(f"\n{section}\n{table.to_string(index=False, float_format='{:.2f}'.format)}")
