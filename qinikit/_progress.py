@@ -1,16 +1,13 @@
 """The progress bar of long work."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 
-def progress(items: Iterable[Item], total: int, label: str, show: bool = True) -> Iterator[Item]:
-    """Yield the items, with a bar in notebook or terminal once a second has passed."""
-    if not show:
-        yield from items
-        return
+def progress(items: Iterable[Item], total: int, label: str, delay: float = 3) -> Iterable[Item]:
+    """The items, with a bar in notebook or terminal once `delay` seconds have passed."""
     from tqdm.auto import tqdm
 
-    yield from tqdm(items, total=total, desc=label, delay=1)
+    return tqdm(items, total=total, desc=label, delay=delay)

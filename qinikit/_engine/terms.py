@@ -78,7 +78,8 @@ def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> Steps:
     """Run a rule, which gives a block's (M + 1, n) terms, over the whole layout."""
     ranking = layout.ranking
     by_tier = np.zeros((4, ranking.n_cuts))
-    all_steps, origins = [], [np.zeros(0)]
+    all_steps: list[Floats] = []
+    origins = [np.zeros(0)]
     for block in layout.blocks:
         gains = _at_cuts_only(terms_of(block), block)
         origins.append(gains[0].copy())

@@ -51,7 +51,7 @@ def scale_of(per: Any, n_clusters: int, n_units: int) -> float:
 
 def _weights(fractions: Floats, fraction: float) -> Floats:
     """Linear interpolation, as weights on the points."""
-    position = fraction * (len(fractions) - 1)
+    position = float(fraction) * (len(fractions) - 1)
     return np.maximum(0, 1 - np.abs(np.arange(len(fractions)) - round(position, 9)))
 
 

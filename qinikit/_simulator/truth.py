@@ -138,7 +138,7 @@ def true_value(world: World, sample: Sample, policy: Bools, outcome: str) -> Tru
         discounts = world.discount * price[rows] * policy[rows]
         appeal = sample.base[rows] + policy[rows] * sample.lift[rows]
         outcomes, costs = expected(world, appeal, discounts, earned)
-        value, cost = value + outcomes.sum(), cost + np.sum(costs)
+        value, cost = value + outcomes.sum(), cost + float(np.sum(costs))
         untreated += expected(world, sample.base[rows], 0 * discounts, earned)[0].sum()
     n = len(sample.sizes)
     return TrueValue(float(value / n), float(cost / n), float((value - untreated) / n))

@@ -104,7 +104,9 @@ def plot(summary: pd.DataFrame, metric: str = "bias", x: str | None = None) -> "
                 "mark": {"type": "circle", "size": 50, "opacity": 1, "tooltip": True},
                 "encoding": shared,
             },
-        ] + [{"mark": {"type": "line"}, "encoding": shared}] * numeric
+        ]
+        if numeric:
+            marks.append({"mark": {"type": "line"}, "encoding": shared})
         heading = f"{METRICS[metric]} by {x}{label}"
         panels.append(charts.layers(marks, heading, data=charts.records(data), height=220))
     return altair_chart(charts.stack(*panels))

@@ -111,7 +111,9 @@ def study(
             joblib.delayed(_repeat)(recipe, grid[index], index, repetition)
             for repetition, index in tasks
         )
-        for key, frame in _progress.progress(stream, len(tasks), "Repetitions", progress):
+        if progress:
+            stream = _progress.progress(stream, len(tasks), "Repetitions", delay=0)
+        for key, frame in stream:
             finished[key] = frame
     except KeyboardInterrupt:
         if not finished:

@@ -5,8 +5,10 @@
 tutorials/reference/benchmarks.md has the method and the current figures.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -166,10 +168,14 @@ def simulator():
 
 
 def imports():
-    def load(module):
-        return seconds(lambda: subprocess.run([sys.executable, "-c", f"import {module}"]))
+    with tempfile.TemporaryDirectory() as cache:  # both load from bytecode, as once installed
+        env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
 
-    yield {"import qinikit / import pandas": load("qinikit") / load("pandas")}
+        def load(module):
+            command = [sys.executable, "-c", f"import {module}"]
+            return seconds(lambda: subprocess.run(command, env=env, check=True), 10)
+
+        yield {"import qinikit / import pandas": load("qinikit") / load("pandas")}
 
 
 def widgets():

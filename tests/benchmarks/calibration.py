@@ -1,0 +1,199 @@
+"""Do the intervals, tests and choices do what they promise? By simulation.
+
+    python -m tests.benchmarks.calibration [section ...]
+
+tutorials/reference/uncertainty.md has the current figures.
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.tree import DecisionTreeRegressor
+
+import qinikit
+from tests.worlds import ROLES, Shop, Village, area, coverage_of, covers
+
+REPETITIONS = 1_000
+
+#: Each world with an estimator that is unbiased in it.
+UNBIASED = {
+    "shop, no interference, 5 items": (partial(Shop, kind="none", items=5), "naive"),
+    "shop, exp_decay, 3 items": (partial(Shop, kind="exp_decay"), "ipw"),
+    "shop, max, 2 items": (partial(Shop, kind="max", items=2), "beta=2"),
+    "village, additive": (partial(Village, kind="additive"), "additive"),
+    "village, pairs": (partial(Village, kind="pairs"), "beta=2"),
+    "village, fractional": (partial(Village, n=5_000, kind="fractional", largest=3), "fractional"),
+}
+
+
+def _quietly(once, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qinikit.QiniWarning)
+        return once(seed)
+
+
+def repeat(once, repetitions=REPETITIONS):
+    return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in range(repetitions)))
+
+
+def coverage():
+    def once(make, estimator, score, more, seed):
+        return coverage_of(make(seed), estimator, score, **more)
+
+    runs = [(name, score, {}) for name in UNBIASED for score in ("s", "noise")]
+    for name, score, more in [*runs, ("village, pairs", "s", {"covariates": "x"})]:
+        make, estimator = UNBIASED[name]
+        label = {"world": name, "estimator": estimator + " + x" * bool(more), "score": score}
+        yield label | dict(100 * repeat(partial(once, make, estimator, score, more)).mean())
+
+
+def boundary():
+    def once(make, estimator, seed):
+        world = make(seed)
+        curve = world.data.qini(**ROLES, estimator=estimator, n_points=10)
+        frame, truth = curve.to_frame()[1:], world.truth()[0][1:]
+        return {
+            "effective clusters": frame["effective_clusters"].median(),
+            "gain ± 1.96 se": 100 * (abs(frame["gain"] - truth) <= 1.96 * frame["se"]).mean(),
+            "as reported": 100 * ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
+            "warned": 100 * any("carry the weight" in text for text in curve._fit.cautions),
+        }
+
+    runs = [
+        (f"shop, 11 items, N = {n:,}", partial(Shop, n=n, items=11, noise=0.5), "ipw")
+        for n in (2_000, 20_000, 60_000)
+    ]
+    runs += [
+        (f"shop, 5 items, N = {n:,}", partial(Shop, n=n, items=5, noise=0.5), "ipw")
+        for n in (300, 1_000, 2_000, 4_000)
+    ]
+    runs += [
+        (f"village, N = {n}", partial(Village, n=n), "additive") for n in (12, 24, 48, 96, 200)
+    ]
+    runs += [(f"village, N = {n:,}", partial(Village, n=n), "ipw") for n in (100, 1_000, 10_000)]
+    for name, make, estimator in runs:
+        yield {"world": name, "estimator": estimator} | dict(
+            repeat(partial(once, make, estimator)).mean()
+        )
+
+
+def false_alarms():
+    true_nulls = {"none": 0, "additive": 1, "pairs": 2}
+
+    def once(make, estimator, seed):
+        world = make(seed)
+        arguments = ROLES | {"n_points": 20}
+        noise = world.data.qini(**arguments | {"score": "noise", "estimator": estimator})
+        pair = world.data.qini.compare(
+            **arguments | {"score": ["noise", "junk"]}, estimator=estimator
+        )
+        report = world.data.qini.diagnose(**arguments)
+        p_values = {"noise v. random": noise.versus_random().p_value}
+        if isinstance(world, Village):  # a shop's `junk` is the buyer's, so not pure noise
+            p_values["noise v. noise"] = pair.area_differences()["p_value"][0]
+        for row in report.interference[true_nulls.get(world.kind, 3) :].itertuples():
+            p_values[f"{row.simpler} v. {row.richer}"] = row.p_value
+        p_values |= dict(
+            zip(["share", "coins", "balance"], report.assignment["p_value"], strict=True)
+        )
+        return {name: 100 * (p < 0.05) for name, p in p_values.items()}
+
+    for name, (make, estimator) in UNBIASED.items():
+        yield {"world": name} | dict(repeat(partial(once, make, estimator)).mean())
+
+
+def augmentation():
+    models = {
+        "plain": {},
+        "strong": {"covariates": "x"},
+        "useless": {"covariates": "junk", "model": DecisionTreeRegressor()},
+    }
+
+    def once(make, estimator, seed):
+        world, errors = make(seed), {}
+        truth = world.truth()[0]
+        for name, more in models.items():
+            curve = world.data.qini(**ROLES, estimator=estimator, n_points=10, seed=seed, **more)
+            error = curve.to_frame()["gain"].to_numpy() - truth
+            errors |= {name: np.mean(error**2), f"{name} area": area(error)}
+        return errors
+
+    for kind, estimator in [
+        ("none", "naive"),
+        ("additive", "additive"),
+        ("pairs", "beta=2"),
+        ("fractional", "fractional"),
+        ("pairs", "ipw"),
+    ]:
+        runs = repeat(partial(once, partial(Village, kind=kind, largest=3), estimator))
+        yield {
+            "world": f"village, {kind}",
+            "estimator": estimator,
+            "MSE, strong / plain": runs["strong"].mean() / runs["plain"].mean(),
+            "MSE, useless / plain": runs["useless"].mean() / runs["plain"].mean(),
+        } | {
+            f"bias / its error, {m}": runs[f"{m} area"].mean() / runs[f"{m} area"].sem()
+            for m in models
+        }
+
+
+def beta():
+    def once(make, seed):
+        world = make(seed)
+        truth, row = world.truth()[0], {}
+        orders = [1, 2, 3, 4, "auto", "mse"]
+        curves = world.data.qini.compare(**ROLES, estimator="beta", beta=orders, n_points=10).curves
+        for order, curve in zip(orders, curves.values(), strict=True):
+            row[order] = np.mean((curve.to_frame()["gain"] - truth) ** 2)
+        auto = curves["beta=auto"]
+        return row | {"mean β": auto.beta, "covers": covers(auto.auc, area(truth))}
+
+    runs = [
+        (f"shop, {kind}", items, n, partial(Shop, n=n, kind=kind, items=items, noise=0.5, world=1))
+        for kind in ("max", "product", "exp_decay")
+        for items, n in ((3, 5_000), (3, 100_000), (6, 30_000), (11, 5_000), (11, 100_000))
+    ]
+    runs += [
+        (f"village, {kind}", "1 to 6", n, partial(Village, n=n, kind=kind))
+        for kind in ("additive", "pairs", "fractional")
+        for n in (2_000, 50_000)
+    ]
+    for name, items, n, make in runs:
+        mean = repeat(partial(once, make), 100).mean()
+        fixed = mean[[1, 2, 3, 4]]
+        yield {"world": name, "M": items, "N": n, "best β": fixed.idxmin()} | {
+            "auto's mean β": mean["mean β"],
+            "auto / best": mean["auto"] / fixed.min(),
+            "mse / best": mean["mse"] / fixed.min(),
+            "auto's area covered": 100 * mean["covers"],
+        }
+
+
+def bootstrap():
+    def once(make, estimator, seed):
+        curve = make(seed).data.qini(**ROLES, cost="cost", estimator=estimator, n_points=20)
+        resampled, budget = curve.bootstrap(200, seed), 0.4 * curve.to_frame()["budget"].max()
+        return {
+            "pointwise": (resampled.to_frame()["se"] / curve.to_frame()["se"])[1:].mean(),
+            "area": resampled.auc.se / curve.auc.se,
+            "at budget": resampled.at(budget=budget).se / curve.at(budget=budget).se,
+        }
+
+    for name, (make, estimator) in UNBIASED.items():
+        yield {"world": name} | dict(repeat(partial(once, make, estimator), 20).mean())
+
+
+SECTIONS = {
+    f.__name__: f for f in (coverage, boundary, false_alarms, augmentation, beta, bootstrap)
+}
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or SECTIONS:
+        table = pd.DataFrame(SECTIONS[section]())
+        print(
+            f"\n{section}\n{table.to_string(index=False, float_format='{:.2f}'.format, na_rep='')}"
+        )

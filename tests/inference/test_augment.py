@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeRegressor
+
+import qinikit
+from qinikit import QiniError
+from tests.plain import PLAIN, assert_same, small_data, terms_under
+from tests.worlds import ROLES, Shop, Village
+
+pytestmark = small_data
+
+
+class Spy(RegressorMixin, BaseEstimator):
+    """Records the clusters that it trained on and was asked about."""
+
+    calls = []
+
+    def fit(self, x, y):
+        self.seen_ = set(x["id"].round())
+        return self
+
+    def predict(self, x):
+        self.calls.append((self.seen_, set(x["id"].round())))
+        return np.zeros(len(x))
+
+
+@pytest.mark.parametrize("estimator", ["naive", "additive"])
+def test_no_cluster_is_predicted_by_a_model_that_saw_it(estimator):
+    df, model = Village(0, n=50).data.assign(id=lambda d: d["c"]), Spy()
+    Spy.calls.clear()
+    df.qini(**ROLES, estimator=estimator, covariates="id", model=model, folds=3)
+    assert len(Spy.calls) == 3
+    assert all(not seen & asked and len(seen | asked) == 50 for seen, asked in Spy.calls)
+    assert not hasattr(model, "seen_")
+
+
+@pytest.mark.parametrize("estimator", PLAIN)
+def test_the_augmented_value_is_the_papers_equation(estimator):
+    df = Village(0, n=40).data.assign(policy=lambda d: d["s"] > 1)
+    sizes = df.groupby("c")["y"].transform("size")
+    guess = 1.5 if estimator in ("naive", "fractional") else 1.5 / sizes
+    residual = terms_under(df.assign(y=df["y"] - guess), estimator, df["policy"])
+    terms = residual + (guess + 0 * sizes).groupby(df["c"]).sum()
+    model = DummyRegressor(strategy="constant", constant=1.5)
+    found = df.qini.value(
+        **ROLES | {"score": None}, policy="policy", estimator=estimator, model=model
+    )
+    assert (found.value.estimate, found.value.se) == pytest.approx((terms.mean(), terms.sem()))
+
+
+@pytest.mark.parametrize("estimator", ["naive", "additive"])
+def test_a_strong_covariate_cuts_the_error_and_an_overfitted_model_adds_no_bias(estimator):
+    models = [{}, {"covariates": "x"}, {"covariates": "junk", "model": DecisionTreeRegressor()}]
+    errors = []
+    for seed in range(80):
+        world = Village(seed, n=400, kind="none", largest=3)
+        curves = [
+            world.data.qini(**ROLES, estimator=estimator, n_points=1, **more) for more in models
+        ]
+        errors.append([curve.at(fraction=1).estimate - world.truth()[0][-1] for curve in curves])
+    plain, strong, useless = np.array(errors).T
+    assert np.mean(strong**2) < 0.4 * np.mean(plain**2)
+    assert abs(useless.mean()) < 3 * useless.std() / np.sqrt(80)
+
+
+def test_statsmodels_and_scikit_learn_agree():
+    village, shop = Village(0).data, Shop(0).data
+    logit = make_pipeline(StandardScaler(), LogisticRegression(C=1e12, tol=1e-12))
+    for df, family, model in [(village, None, LinearRegression()), (shop, None, logit)]:
+        ours, theirs = (
+            df.qini(**ROLES, covariates="junk", model=m, cost="cost") for m in (family, model)
+        )
+        np.testing.assert_allclose(
+            ours.to_frame()[["gain", "budget"]], theirs.to_frame()[["gain", "budget"]], atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("cluster", ["c", "name", None])
+@pytest.mark.parametrize("estimator", ["naive", "additive"])
+def test_folds_and_forests_do_not_depend_on_row_order(cluster, estimator):
+    df = Village(0, n=200).data.assign(
+        name=lambda d: "v" + d["c"].astype(str), x=lambda d: d["x"].round()
+    )
+    arguments = ROLES | {"cluster": cluster, "estimator": estimator, "covariates": "x"}
+    arguments["model"] = RandomForestRegressor(5)
+    assert_same(df.qini(**arguments), df.sample(frac=1, random_state=0).qini(**arguments))
+    assert df.qini(**arguments).auc != df.qini(**arguments, seed=1).auc
+
+
+@pytest.mark.parametrize("model", ["logit", "ols", "poisson"])
+def test_a_level_that_is_absent_from_a_fold_does_no_harm(model):
+    df = Shop(0, n=2_000).data
+    df["region"] = np.where(df["c"] == 5, "rare", np.where(df["c"] % 2, "north", "south"))
+    curve = df.qini(**ROLES, covariates="region", model=model)
+    assert curve.auc.se == pytest.approx(df.qini(**ROLES, model="mean").auc.se, rel=0.02)
+    assert f"{model} model, 2 folds; out-of-fold R²" in curve.summary()
+
+
+@pytest.mark.parametrize(
+    ("change", "arguments", "message"),
+    [
+        (lambda d: d.assign(junk=d.groupby("c")["y"].transform("sum")), {}, "separate"),
+        (lambda d: d.assign(y=1 * (d.index == 0)), {}, "one class"),
+        (lambda d: d.assign(y=1 * (d.index == 0)), {"model": LogisticRegression()}, "one class"),
+        (lambda d: d[:9], {"model": "ols"}, "too few clusters"),
+        (lambda d: d.assign(y=d["s"]), {"model": "logit"}, "0/1 target"),
+        (lambda d: d.assign(y=-d["s"]), {"model": "poisson"}, "never negative"),
+        (lambda d: d, {"model": LinearSVC()}, "no probabilities"),
+    ],
+)
+def test_a_model_that_cannot_be_fitted_says_what_to_try(change, arguments, message):
+    with pytest.raises(QiniError, match=f"{message}.*Try"):
+        change(Shop(0, n=300).data).qini(**ROLES, covariates="junk", **arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": "logistic"}, "Did you mean 'logit'"),
+        ({"model": LinearRegression}, "instance"),
+        ({"model": "mean", "covariates": "x"}, "would ignore"),
+        ({"model": "mean", "folds": 99}, "Use fewer"),
+    ],
+)
+def test_a_bad_model_is_refused(arguments, message):
+    with pytest.raises(QiniError, match=message):
+        Village(0, n=50).data.qini(**ROLES, **arguments)
+
+
+def test_the_summary_suggests_centring_where_it_helps_as_much_as_on_thornton():
+    df, formula = (
+        qinikit.datasets.thornton_hiv(),
+        "got ~ treat(any) + score(distvct) + cluster(villnum)",
+    )
+    plain, centred = (df.qini(formula, propensity="propensity", model=m) for m in (None, "mean"))
+    assert plain.auc.se > 5 * centred.auc.se
+    assert 'model="mean" would save' in plain.summary()
+    assert "variance saved 9" in " ".join(centred.summary().split())
+    assert "Tip" not in Shop(0).data.qini(**ROLES).summary()

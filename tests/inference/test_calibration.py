@@ -1,0 +1,123 @@
+"""Quick, seeded versions of tests/benchmarks/calibration.py. Bounds allow for 150 repetitions."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qinikit
+from qinikit import QiniWarning
+from tests.plain import small_data
+from tests.worlds import ROLES, Shop, Village, coverage_of
+
+
+@pytest.mark.parametrize(
+    ("make", "estimator"),
+    [
+        (lambda seed: Village(seed, n=1_000, kind="pairs", largest=4), "beta=2"),
+        (lambda seed: Shop(seed, n=4_000, items=2), "ipw"),
+    ],
+)
+@small_data
+def test_every_kind_of_interval_covers(make, estimator):
+    covered = pd.DataFrame(coverage_of(make(seed), estimator, n_points=10) for seed in range(150))
+    assert covered.mean().between(0.89, 0.995).all(), covered.mean()
+
+
+@small_data
+def test_noise_beats_the_diagonal_but_not_the_random_baseline():
+    world = Shop(0, n=200_000, kind="max", items=5)
+    curve = world.data.qini(**ROLES | {"score": "noise"}, estimator="beta=3", model="mean")
+    baseline = curve.random_baseline().to_frame()
+    assert baseline["lower"][50] > baseline["gain"][100] / 2
+    assert curve.versus_random().p_value > 0.01
+    assert world.data.qini(**ROLES, estimator="beta=3").versus_random().lower > 0
+
+
+@small_data
+def test_tests_of_true_hypotheses_seldom_reject():
+    p_values = []
+    for seed in range(150):
+        df = Village(seed, n=500, kind="none", largest=4).data
+        report = df.qini.diagnose(**ROLES, n_points=5)
+        noise = df.qini(**ROLES | {"score": "noise"}, estimator="beta=2", n_points=5)
+        p_values.append(
+            [
+                *report.interference["p_value"],
+                *report.assignment["p_value"],
+                noise.versus_random().p_value,
+            ]
+        )
+    rates = (np.array(p_values) < 0.05).mean(axis=0)
+    assert rates.max() < 0.11
+    assert rates.mean() > 0.02
+
+
+@pytest.mark.parametrize(
+    ("make", "estimator", "message"),
+    [
+        (lambda seed: Shop(seed, n=2_000, items=11), "ipw", "too large for cluster IPW"),
+        (lambda seed: Village(seed, n=24), "additive", r"only about \d+ of 24 clusters"),
+    ],
+)
+def test_where_the_usual_interval_fails_a_warning_fires_and_the_interval_widens(
+    make, estimator, message
+):
+    covered = []
+    for seed in range(40):
+        world = make(seed)
+        with pytest.warns(QiniWarning) as caught:
+            frame = world.data.qini(**ROLES, estimator=estimator, n_points=10).to_frame()
+        assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
+        covered.append(pd.Series(world.truth()[0]).between(frame["lower"], frame["upper"])[1:])
+    assert np.mean(covered) > 0.93
+
+
+def test_large_clusters_that_never_match_are_noticed_among_many_small_ones():
+    df = Village(0, n=40_000, largest=1).data
+    df["c"] = np.where(df["c"] < 20_000, df["c"] // 40, df["c"])
+    with pytest.warns(QiniWarning, match="too large for cluster IPW"):
+        curve = df.qini(**ROLES, estimator="ipw")
+    naive = df.qini(**ROLES, estimator="naive").at(fraction=1).estimate
+    assert curve.at(fraction=1).lower < naive < curve.at(fraction=1).upper
+
+
+def test_thorntons_villages_are_too_large_for_ipw():
+    df, formula = (
+        qinikit.datasets.thornton_hiv(),
+        "got ~ treat(any) + score(distvct) + cluster(villnum)",
+    )
+    with pytest.warns(QiniWarning, match="'villnum' .* too large"):
+        frame = df.qini(formula, propensity="propensity", estimator="ipw").to_frame()[1:]
+    assert (frame["upper"] - frame["lower"]).min() > df.groupby("villnum")["got"].sum().mean()
+
+
+def test_a_sound_experiment_gets_no_warning_and_the_usual_interval():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", QiniWarning)
+        frame = Village(0).data.qini(**ROLES, level=0.9, n_points=10).to_frame()
+    np.testing.assert_allclose(frame["upper"], frame["gain"] + 1.6448536 * frame["se"])
+
+
+@small_data
+def test_the_bootstrap_agrees_with_the_closed_forms_and_repeats_exactly():
+    df = Village(0, n=1_500).data
+    curve, shuffled = (
+        d.qini(**ROLES, cost="cost", n_points=10) for d in (df, df.sample(frac=1, random_state=0))
+    )
+    resampled = curve.bootstrap(400)
+    np.testing.assert_allclose(resampled.to_frame()["se"], curve.to_frame()["se"], rtol=0.15)
+    assert resampled.auc.se == pytest.approx(curve.auc.se, rel=0.15)
+    assert resampled.at(budget=3).se == pytest.approx(curve.at(budget=3).se, rel=0.15)
+    assert curve.bootstrap(20).auc.se == pytest.approx(shuffled.bootstrap(20).auc.se)
+    assert curve.bootstrap(20).auc.se != pytest.approx(curve.bootstrap(20, seed=1).auc.se)
+
+
+def test_the_budgets_own_noise_counts():
+    # The gain is exactly twice the cost, so at a given budget nothing is uncertain.
+    df = Village(0).data.assign(y=lambda d: 2 * d["cost"])
+    curve = df.qini(**ROLES, cost="cost", estimator="naive")
+    decision = curve.at(budget=2)
+    assert decision.estimate == pytest.approx(4)
+    assert decision.se < 1e-9 < curve.at(fraction=decision.fraction).se
