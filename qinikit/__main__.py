@@ -17,7 +17,7 @@ def copy_lessons(folder: Path) -> None:
     for file in sorted(source.rglob("*")):
         path = file.relative_to(source)
         hidden = any(part.startswith((".", "__")) for part in path.parts)
-        if not file.is_file() or hidden or path.parts[0] == "source":
+        if not file.is_file() or hidden or path.parts[0] in ("source", "conftest.py"):
             continue
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -32,9 +32,13 @@ def copy_lessons(folder: Path) -> None:
 
 def reproduce(options: argparse.Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)  # fail now, and not after the run
-    size = {"repetitions": 10, "shrink": 10} if options.quick else {}
+    repetitions, shrink = (10, 10) if options.quick else (150, 1)
     tables = paper.reproduce(
-        options.tables or paper.TABLES, seed=options.seed, n_jobs=options.jobs, **size
+        options.tables or paper.TABLES,
+        repetitions,
+        shrink=shrink,
+        seed=options.seed,
+        n_jobs=options.jobs,
     )
     for name, table in tables.items():
         table.to_csv(options.out / f"{name}.csv", index=False, float_format="%.5g")

@@ -1,4 +1,4 @@
-"""Two real experiments, loaded from the `causaldata` package."""
+"""Two real experiments, loaded from the `causaldata` package, and a made-up one."""
 
 import importlib
 
@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
+from qinikit._toys import ten_customers
 
-__all__ = ["social_insure", "thornton_hiv"]
+__all__ = ["social_insure", "ten_customers", "thornton_hiv"]
 
 
 def _load(name: str) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Choosing β from the data."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,10 @@ from qinikit.estimators._registry import highest_beta
 
 #: β is chosen on a grid of its own, so the choice does not depend on n_points.
 N_POINTS = 20
+#: How many times its own noise a correction's mean square must be. At 2 the bias that it removes
+#: just equals the variance that it adds, but a false step costs more than a missed one. Of 2 to 5,
+#: 4 did best in simulations kept apart from those in tutorials/reference/uncertainty.md.
+HURDLE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +41,6 @@ def _row(beta: int, track: Track) -> dict[str, float]:
     return {"beta": beta, "auc": track.area.estimate, "variance": variance}
 
 
-def hurdle(noise: float, variance: float) -> float:
-    """How many times its own noise a correction must be.
-
-    At 2, the bias that it removes just equals the variance that it adds. The hurdle rises
-    with the price of a false step: the log of how much the variance would grow.
-    """
-    return 2 + math.log1p(noise / variance)
-
-
 def _step_up(plan: Plan, response: Response, orders: range) -> tuple[int, list[dict[str, float]]]:
     """Start at β = 1, and go up while the next order's paired correction clears its noise."""
     track = track_of(plan, of_order(1), response)
@@ -55,12 +49,8 @@ def _step_up(plan: Plan, response: Response, orders: range) -> tuple[int, list[d
         higher = track_of(plan, of_order(beta), response)
         step = pointwise_difference(higher, track)
         correction, noise = (float(np.mean(a[1:] ** 2)) for a in (step.mean, step.se))
-        variance = rows[-1]["variance"]
-        needed = noise * hurdle(noise, variance) if variance > 0 else math.inf
-        rows.append(
-            _row(beta, higher) | {"correction": correction, "noise": noise, "needed": needed}
-        )
-        if correction <= needed or higher.spread.mostly_thin:
+        rows.append(_row(beta, higher) | {"correction": correction, "noise": noise})
+        if correction <= HURDLE * noise or higher.spread.mostly_thin:
             return beta - 1, rows
         track = higher
     return orders[-1], rows

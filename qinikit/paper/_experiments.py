@@ -9,6 +9,7 @@ import pandas as pd
 
 from qinikit._engine.ranking import area_weights
 from qinikit._errors import QiniError, one_of, whole
+from qinikit.estimators._registry import FIVE
 from qinikit.studies import mean_curves, study, summarize
 from qinikit.studies._summaries import kendall_tau
 
@@ -53,7 +54,11 @@ def _variance(run: Run) -> Tables:
 def _table1(run: Run) -> Tables:
     """As stated, and then under three guesses at how the printed figures arose."""
     stated = {"n_buyers": 20_000, "n_items": 11, "interference": WORLDS}
-    variants = {"as stated": {}, "3 items": {"n_items": 3}, "printed margin": {"margin": 0.01}}
+    variants: dict[str, dict[str, Any]] = {
+        "as stated": {},
+        "3 items": {"n_items": 3},
+        "printed margin": {"margin": 0.01},
+    }
     runs = {name: run(stated | change, noise=SEVEN_POLICIES) for name, change in variants.items()}
     shown = ["interference", "estimator", "kendall_tau", "kendall_tau_se"]
     guesses = {name: summarize(results)[shown] for name, results in runs.items()}
@@ -133,10 +138,10 @@ def reproduce(
     if whole("shrink", shrink, 1) > 100:
         raise QiniError(f"shrink={shrink} would leave too few buyers. Use at most 100.")
 
-    def run(setting: dict[str, Any], *estimators: Any, **more: Any) -> pd.DataFrame:
+    def run(setting: dict[str, Any], estimators: Any = FIVE, **more: Any) -> pd.DataFrame:
         setting = setting | {"n_buyers": (np.array(setting["n_buyers"]) // shrink).tolist()}
-        options = {"repetitions": repetitions, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-        results = study(setting, *estimators, **options, **more)
+        more |= {"seed": seed, "n_jobs": n_jobs, "progress": progress}
+        results = study(setting, estimators, repetitions, **more)
         n_settings = np.prod([np.size(values) for values in setting.values()])
         if len(results.drop_duplicates([*setting, "repetition"])) < n_settings * repetitions:
             raise KeyboardInterrupt  # a table from part of a study must not pass for the whole

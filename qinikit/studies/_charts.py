@@ -1,6 +1,6 @@
 """Charts of a study's summaries."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -48,68 +48,64 @@ def plot(summary: pd.DataFrame, metric: str = "bias", x: str | None = None) -> "
             "needs intervals, and variance needs two repetitions."
         )
     x = (varying or ["estimator"])[-1] if x is None else one_of("x", x, [*varying, "estimator"])
-    numeric = pd.api.types.is_numeric_dtype(summary[x])
-    log = metric in ("variance", "mse") and (summary[metric] > 0).all()
-    series = theme.by_series(list(summary["estimator"].unique()))
-    title = METRICS[metric] + (" (log scale)" if log else "")
-    shared: dict[str, Any] = {
-        "y": charts.axis("value", title, scale={"type": "log"} if log else {}),
-        "color": series["color"],
-    }
-    if numeric:
-        wide = summary[x].min() > 0 and summary[x].max() > 30 * summary[x].min()
-        ticks = {"values": sorted(summary[x].unique().tolist())}
-        shared["x"] = charts.axis(
-            "x",
-            x,
-            axis=ticks,
-            scale={
-                "type": "log" if wide else "linear",
-                "zero": False,
-                "nice": False,
-                "padding": 12,
-            },
-        )
-    else:
-        order = list(summary[x].astype(str).unique())
-        shared["x"] = {
+    panels = _panels(summary, [name for name in varying if name != x])
+    return altair_chart(
+        charts.stack(*(metric_chart(part, metric, x, label) for label, part in panels))
+    )
+
+
+def _setting_axis(values: pd.Series) -> charts.Spec:
+    name = str(values.name)
+    if not pd.api.types.is_numeric_dtype(values):
+        order = list(values.astype(str).unique())
+        return {
             "field": "x",
             "type": "nominal",
-            "title": x,
+            "title": name,
             "sort": order,
             "axis": {"labelAngle": 0},
         }
-        if x != "estimator":
-            shared["xOffset"] = {
-                "field": "series",
-                "type": "nominal",
-                "sort": series["color"]["scale"]["domain"],
-            }
-    panels = []
-    for label, part in _panels(summary, [name for name in varying if name != x]):
-        value, reach = part[metric], 2 * part[f"{metric}_se"]
-        data = pd.DataFrame(
-            {
-                "x": part[x] if numeric else part[x].astype(str),
-                "series": part["estimator"],
-                "value": value,
-                "lower": (value - reach).clip(lower=value / 10) if log else value - reach,
-                "upper": value + reach,
-            }
-        )
-        bars = shared | {"y": shared["y"] | {"field": "lower"}, "y2": {"field": "upper"}}
-        marks: list[charts.Spec] = [
-            {"mark": {"type": "rule"}, "encoding": bars},
-            {
-                "mark": {"type": "circle", "size": 50, "opacity": 1, "tooltip": True},
-                "encoding": shared,
-            },
-        ]
-        if numeric:
-            marks.append({"mark": {"type": "line"}, "encoding": shared})
-        heading = f"{METRICS[metric]} by {x}{label}"
-        panels.append(charts.layers(marks, heading, data=charts.records(data), height=220))
-    return altair_chart(charts.stack(*panels))
+    wide = values.min() > 0 and values.max() > 30 * values.min()
+    scale = {"type": "log" if wide else "linear", "zero": False, "nice": False, "padding": 12}
+    return charts.axis("x", name, axis={"values": sorted(values.unique().tolist())}, scale=scale)
+
+
+def metric_chart(
+    rows: pd.DataFrame,
+    metric: str,
+    x: str,
+    label: str,
+    domain: tuple[float, float] | None = None,
+    height: int = 220,
+) -> charts.Spec:
+    value, reach = rows[metric], 2 * rows[f"{metric}_se"]
+    log = metric in ("variance", "mse") and (value > 0).all()
+    names = list(rows["estimator"].unique())
+    y = charts.axis("value", METRICS[metric] + " (log scale)" * bool(log), domain)
+    if log:
+        y["scale"]["type"] = "log"
+    shared = {"x": _setting_axis(rows[x]), "y": y, "color": theme.by_series(names)["color"]}
+    numeric = shared["x"]["type"] == "quantitative"
+    if not numeric and x != "estimator":
+        shared["xOffset"] = {"field": "series", "type": "nominal", "sort": names}
+    data = pd.DataFrame(
+        {
+            "x": rows[x] if numeric else rows[x].astype(str),
+            "series": rows["estimator"],
+            "value": value,
+            "lower": (value - reach).clip(lower=value / 10) if log else value - reach,
+            "upper": value + reach,
+        }
+    )
+    bars = shared | {"y": y | {"field": "lower"}, "y2": {"field": "upper"}}
+    marks: list[charts.Spec] = [
+        {"mark": {"type": "rule", "clip": True}, "encoding": bars},
+        {"mark": {"type": "circle", "size": 50, "opacity": 1, "tooltip": True}, "encoding": shared},
+    ]
+    if numeric:
+        marks.append({"mark": {"type": "line"}, "encoding": shared})
+    heading = f"{METRICS[metric]} by {x}{label}"
+    return charts.layers(marks, heading, data=charts.records(data), height=height)
 
 
 def plot_curves(curves: pd.DataFrame) -> "alt.VConcatChart":

@@ -12,7 +12,7 @@ from qinikit._types import Floats
 from qinikit.studies._run import RESERVED
 
 METRICS = {
-    "bias": "Bias",
+    "bias": "Bias in gain per cluster",
     "variance": "Variance",
     "mse": "Mean squared error",
     "coverage": "Coverage of the intervals",

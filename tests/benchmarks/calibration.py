@@ -55,17 +55,21 @@ def boundary():
     def once(make, estimator, seed):
         world = make(seed)
         curve = world.data.qini(**ROLES, estimator=estimator, n_points=10)
-        frame, truth = curve.to_frame()[1:], world.truth()[0][1:]
+        frame, band, truth = curve.to_frame()[1:], curve.band()[1:], world.truth()[0][1:]
+        miss, plain = abs(frame["gain"] - truth), 1.96 * frame["se"]
+        stretch = ((band["upper"] - band["gain"]) / (frame["upper"] - frame["gain"])).max()
         return {
             "effective clusters": frame["effective_clusters"].median(),
-            "gain ± 1.96 se": 100 * (abs(frame["gain"] - truth) <= 1.96 * frame["se"]).mean(),
-            "as reported": 100 * ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
+            "plain pointwise": 100 * (miss <= plain).mean(),
+            "plain band": 100 * (miss <= stretch * plain).all(),
+            "our pointwise": 100 * (miss <= frame["upper"] - frame["gain"]).mean(),
+            "our band": 100 * (miss <= band["upper"] - band["gain"]).all(),
             "warned": 100 * any("carry the weight" in text for text in curve._fit.cautions),
         }
 
     runs = [
         (f"shop, 11 items, N = {n:,}", partial(Shop, n=n, items=11, noise=0.5), "ipw")
-        for n in (2_000, 20_000, 60_000)
+        for n in (2_000, 20_000)
     ]
     runs += [
         (f"shop, 5 items, N = {n:,}", partial(Shop, n=n, items=5, noise=0.5), "ipw")

@@ -38,7 +38,9 @@ def test_the_worked_example(estimator, gains, se):
     assert curve.to_frame()["se"].iloc[-1] == pytest.approx(se, abs=1e-6)
 
 
-@pytest.mark.parametrize(("key", "expected"), list(EXPECTED.fillna(0).groupby(["estimator", "beta"])))
+@pytest.mark.parametrize(
+    ("key", "expected"), list(EXPECTED.fillna(0).groupby(["estimator", "beta"]))
+)
 def test_gains_and_budgets_equal_the_authors(ragged, key, expected):
     curve = ragged.qini(**RAGGED, cost="cost", estimator=key[0], beta=int(key[1]) or None)
     columns = ["fraction", "budget", "gain"]

@@ -108,7 +108,11 @@ def test_the_truth_follows_the_users_columns_and_not_their_row_order():
     expected = market.true_curve(-market.data["price"]).auc
     market.data["cheap"] = -market.data["price"]
     market.data.loc[:, "z1"] = 0.0
-    assert market.true_curve("cheap").auc == market.true_curve(market.data["cheap"].sort_values()).auc == expected
+    assert (
+        market.true_curve("cheap").auc
+        == market.true_curve(market.data["cheap"].sort_values()).auc
+        == expected
+    )
     assert market.frame(["z1"])["z1"].min() > 0
 
 

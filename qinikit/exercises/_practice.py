@@ -1,0 +1,195 @@
+"""The exercises of lessons 7 to 11."""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qinikit import datasets, estimators
+from qinikit._inference.analysis import Analysis
+from qinikit._results.curve import QiniCurve
+from qinikit._simulator.market import simulate
+from qinikit._toys import expectation, one_buyer
+from qinikit._types import Floats
+from qinikit.estimators._registry import look_up
+from qinikit.exercises._exercise import UP_OR_DOWN, Exercise, change, clusters
+
+_THORNTON = "got ~ treat(any) + score(distvct) + cluster(villnum) + cost(cost)"
+
+
+def _weight(w: Floats, policy: Floats, p: float) -> float:
+    return estimators.additive(w, np.ones(len(w)) / len(w), policy, p)
+
+
+def _augmented(w: Floats, y: Floats, policy: Floats, p: float, guess: float) -> float:
+    return _weight(w, policy, p) * (y.sum() - guess) + guess
+
+
+def _guess_for_each_unit(w: Floats, y: Floats, policy: Floats, p: float, guess: float) -> float:
+    return _weight(w, policy, p) * (y - guess).sum() + guess
+
+
+def _mean_with_a_bad_guess() -> str:
+    policy = np.array([1.0, 1, 0])
+    means = [expectation(partial(_augmented, guess=g), one_buyer, policy, 0.5)[0] for g in (0, 100)]
+    return change(*means)
+
+
+def _product_gain(field: str = "gain", per: int = 1, world: str = "product") -> float:
+    market = simulate(10_000, 8, world, seed=0)
+    return float(getattr(market.true_value(np.ones(80_000)), field)) / per
+
+
+def _gain_with_more_items() -> str:
+    gains = [simulate(2_000, m, "product").true_value(np.ones(2_000 * m)).gain for m in (8, 30)]
+    return change(*gains)
+
+
+def _terms() -> list[tuple[Any, ...]]:
+    return [(np.random.default_rng(n).normal(1, 2, n),) for n in (5, 12, 40)]
+
+
+def _coin_gain(q: float) -> float:
+    """In the max world, by the simulator's exact value of one draw of the coins."""
+    market = simulate(10_000, 6, "max", seed=0)
+    return market.true_value(np.random.default_rng(0).random(60_000) < q).gain
+
+
+def _curves() -> list[tuple[Any, ...]]:
+    rng = np.random.default_rng(0)
+    return [
+        (np.linspace(0, 2, 9) ** 1.5, np.append(0, np.sort(rng.random(8))), value)
+        for value in (1, 2, 3, 5, 8, 20)
+    ]
+
+
+@cache
+def _decision_curve(estimator: str = "additive") -> QiniCurve:
+    df = simulate(30_000, 4, seed=7).frame(["buyer", "treated", "bought", "score", "cost"])
+    formula = "bought ~ treat(treated) + score(score) + cluster(buyer) + cost(cost)"
+    return QiniCurve(Analysis(df, {"formula": formula, "propensity": 0.5}).fit(look_up(estimator)))
+
+
+def _thornton(estimator: str = "naive", **more: Any) -> QiniCurve:
+    arguments = {"formula": _THORNTON, "propensity": "propensity"} | more
+    return QiniCurve(Analysis(datasets.thornton_hiv(), arguments).fit(look_up(estimator)))
+
+
+def _cost_per_result(invert: bool = False, **more: Any) -> float:
+    end = _thornton(**more).at(fraction=1)
+    return end.estimate / end.budget if invert else end.budget / end.estimate
+
+
+def _villages_matching(none: bool = True) -> float:
+    df = datasets.thornton_hiv()
+    chance = 1 - df["propensity"] if none else df["propensity"]
+    return float(chance.groupby(df["villnum"]).prod().sum())
+
+
+EXERCISES = {
+    "7.1": Exercise(
+        _augmented,
+        "Weight the residual, y.sum() - guess, and then add the guess back.",
+        {
+            "Add the guess back, without a weight.": lambda *case: _augmented(*case) - case[-1],
+            "Subtract the guess once, from the total.": _guess_for_each_unit,
+        },
+        lambda: [(*case, 2.5) for case in clusters()],
+    ),
+    "7.2": Exercise(
+        _mean_with_a_bad_guess,
+        "The guess enters as (1 − weight) × guess. What is the weight's mean?",
+        choices=UP_OR_DOWN,
+    ),
+    "8.1": Exercise(
+        _product_gain,
+        "Simulate that market, and take the last gain of its true curve.",
+        {
+            "That is the value. The gain subtracts the value of treating none.": partial(
+                _product_gain, "value"
+            ),
+            "Divide by buyers, and not by items.": partial(_product_gain, per=8),
+            'That is the default world. Pass interference="product".': partial(
+                _product_gain, world="exp_decay"
+            ),
+        },
+    ),
+    "8.2": Exercise(
+        _gain_with_more_items,
+        "With 30 items, how likely is a purchase before any discount? How much room is left?",
+        choices=UP_OR_DOWN,
+    ),
+    "9.1": Exercise(
+        lambda terms: terms.std(ddof=1) / np.sqrt(len(terms)),
+        "Take the sample standard deviation, and divide by the root of the number of clusters.",
+        {
+            "Nearly: use the sample standard deviation, with ddof=1.": lambda terms: (
+                terms.std() / np.sqrt(len(terms))
+            ),
+            "That is the spread of one cluster's term. Their mean varies less.": lambda terms: (
+                terms.std(ddof=1)
+            ),
+            "Divide by the square root of the number of clusters.": lambda terms: (
+                terms.std(ddof=1) / len(terms)
+            ),
+        },
+        _terms,
+    ),
+    "9.2": Exercise(
+        lambda: _coin_gain(0.5) / _coin_gain(1),
+        "Take market.true_value(policy).gain for a policy of coin flips, and for one of all ones.",
+        {
+            "That is the diagonal, which holds only without interference.": lambda: 0.5,
+            "That is the gain itself. Divide by the gain of treating all.": lambda: _coin_gain(0.5),
+        },
+        tolerance=0.04,
+    ),
+    "10.1": Exercise(
+        lambda: _decision_curve().at(budget=6_000, per="total").estimate,
+        'Use at(budget=..., per="total") on the additive curve, and take its .estimate.',
+        {
+            "That is per buyer. The question asks for the total.": lambda: (
+                _decision_curve().at(budget=0.2).estimate
+            ),
+            "That is the naive curve's promise.": lambda: (
+                _decision_curve("naive").at(budget=6_000, per="total").estimate
+            ),
+        },
+    ),
+    "10.2": Exercise(
+        lambda budgets, gains, worth: budgets[np.argmax(worth * gains - budgets)],
+        "At each point the net benefit is worth * gain - budget. Return the budget at its peak.",
+        {
+            "That has the most gain. Subtract its cost.": lambda budgets, gains, worth: budgets[
+                np.argmax(gains)
+            ],
+            "That is the point's position. Return its budget.": lambda budgets, gains, worth: (
+                np.argmax(worth * gains - budgets)
+            ),
+            "That is the benefit. Return its budget.": lambda budgets, gains, worth: np.max(
+                worth * gains - budgets
+            ),
+        },
+        _curves,
+    ),
+    "11.1": Exercise(
+        _cost_per_result,
+        "Take the naive curve at(fraction=1), and divide its .budget by its .estimate.",
+        {
+            "That is results per dollar. Turn it over.": partial(_cost_per_result, True),
+            "That is the cost per person. Divide by the extra results.": lambda: (
+                _thornton().at(fraction=1, per="unit").budget
+            ),
+        },
+    ),
+    "11.2": Exercise(
+        _villages_matching,
+        "For each village multiply 1 − propensity over its people, and then add up the villages.",
+        {
+            "That is for treating all. Nobody treated takes 1 − p each.": partial(
+                _villages_matching, False
+            )
+        },
+        tolerance=0.05,
+    ),
+}

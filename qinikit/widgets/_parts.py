@@ -1,0 +1,70 @@
+"""Pieces that several widgets share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from qinikit._display import charts, theme
+from qinikit._inference.analysis import Analysis
+from qinikit._inference.fit import Fit
+from qinikit._results.frames import curve_frame
+from qinikit._simulator.market import Market
+from qinikit.estimators._registry import look_up
+from qinikit.studies._repetition import ROLES
+
+N_POINTS = 20
+PURCHASES = "Extra purchases per buyer"
+BLUE, PALE = "#0072B2", "#DDDDDD"
+
+
+def fits_on(market: Market, estimators: Sequence[str], noise: float = 0) -> dict[str, Fit]:
+    df = market.frame(list(ROLES.values())).assign(score=market.score(noise))
+    analysis = Analysis(df, ROLES | {"score": "score", "n_points": N_POINTS})
+    return {name: analysis.fit(look_up(name)) for name in estimators}
+
+
+def truth_on(market: Market, noise: float = 0) -> pd.DataFrame:
+    return market.true_curve(market.score(noise), N_POINTS, cost=False).to_frame()[
+        ["fraction", "gain"]
+    ]
+
+
+def drawn(fit: Fit, interval: bool = True) -> pd.DataFrame:
+    return curve_frame(fit, "cluster")[["fraction", "gain"] + ["lower", "upper"] * interval]
+
+
+def against(
+    fits: Mapping[str, Fit], truth: pd.DataFrame, title: str, y_domain: Sequence[float]
+) -> charts.Spec:
+    """Curves and the truth on fixed axes. More than two ribbons would hide the lines."""
+    frames = {name: drawn(fit, interval=len(fits) <= 2) for name, fit in fits.items()}
+    return charts.curves(frames | {theme.TRUTH: truth}, title, y_title=PURCHASES, y_domain=y_domain)
+
+
+def bars(
+    values: Mapping[str, float],
+    title: str,
+    x_title: str,
+    domain: Sequence[float],
+    colours: Sequence[str],
+    **size: Any,
+) -> charts.Spec:
+    data = pd.DataFrame({"name": list(values), "value": list(values.values()), "colour": colours})
+    place = {
+        "y": {
+            "field": "name",
+            "type": "nominal",
+            "sort": None,
+            "title": None,
+            "axis": {"labelLimit": 300, "labelFontSize": 12},
+        },
+        "x": charts.axis("value", x_title, domain),
+    }
+    label = {"text": {"field": "value", "type": "quantitative", "format": ".3f"}}
+    colour = {"color": {"field": "colour", "type": "nominal", "scale": None}}
+    marks: list[charts.Spec] = [
+        {"mark": {"type": "bar", "clip": True}, "encoding": place | colour},
+        {"mark": {"type": "text", "align": "left", "dx": 4}, "encoding": place | label},
+    ]
+    return charts.layers(marks, title, data=charts.records(data), **size)

@@ -1,0 +1,127 @@
+"""The lessons in a real JupyterLab, with every request to another address blocked.
+
+Set QINIKIT_SCREENSHOTS to a folder to keep a picture of each lesson.
+"""
+
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import pytest
+
+from qinikit.__main__ import main
+
+LESSONS = sorted(Path(__file__).parents[2].glob("tutorials/[0-9]*.ipynb"))
+SETTINGS = {
+    "notebook-extension/tracker": {"windowingMode": "none"},
+    "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
+}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        stop = pytest.fail if os.environ.get("QINIKIT_REQUIRE_BROWSER") else pytest.skip
+        stop("the browser test needs Chromium on the PATH (Debian: apt-get install chromium)")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+
+
+@pytest.fixture(scope="module")
+def lab(browser, tmp_path_factory):
+    """The address and token of a JupyterLab on a copy of the lessons."""
+    home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex(16)
+    main(["lessons", str(home / "lessons")])
+    for name, values in SETTINGS.items():
+        file = home / "settings" / "@jupyterlab" / f"{name}.jupyterlab-settings"
+        file.parent.mkdir(parents=True)
+        file.write_text(json.dumps(values))
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    folders = ("LAB_SETTINGS", "LAB_WORKSPACES", "_CONFIG", "_DATA", "_RUNTIME")
+    env = {f"JUPYTER{n}_DIR": str(home / n.split("_")[1].lower()) for n in folders}
+    command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1"]
+    command += [f"--port={port}", "--expose-app-in-browser", "--LabApp.extension_manager=readonly"]
+    with open(home / "log", "w") as log:
+        env = os.environ | env | {"JUPYTER_TOKEN": token}
+        server = subprocess.Popen(command, cwd=home / "lessons", env=env, stdout=log, stderr=log)
+    address = f"http://127.0.0.1:{port}"
+    try:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for _ in range(120):
+            try:
+                direct.open(f"{address}/api", timeout=5).close()
+                break
+            except OSError:
+                time.sleep(0.5)
+        else:
+            pytest.fail((home / "log").read_text())
+        yield address, token
+    finally:
+        server.terminate()
+        server.wait(30)
+
+
+@pytest.fixture
+def page(browser, lab):
+    context = browser.new_context(viewport={"width": 1150, "height": 900})
+    context.route(lambda url: not url.startswith((lab[0], "blob:", "data:")), lambda r: r.abort())
+    context.set_default_timeout(120_000)
+    yield context.new_page()
+    context.close()
+
+
+def run(page, command):
+    page.evaluate("command => window.jupyterapp.commands.execute(command).then(() => 0)", command)
+
+
+def move(explorer):
+    """Move the first control with the keyboard alone."""
+    control = explorer.locator(".noUi-handle, select, input[type=checkbox]").first
+    control.press("Space" if control.get_attribute("type") == "checkbox" else "ArrowDown")
+
+
+@pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
+def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
+    from playwright.sync_api import expect
+
+    cells = json.loads(lesson.read_text(encoding="utf-8"))["cells"]
+    saved = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+    n_charts, n_widgets = (sum(t in data for data in saved) for t in ("image/svg+xml", "image/png"))
+    patient = {"timeout": 120_000}
+
+    page.goto(f"{lab[0]}/lab/workspaces/{lesson.stem[:2]}/tree/{lesson.name}?token={lab[1]}")
+    page.wait_for_function(
+        "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
+    )
+    expect(page.locator(".jp-RenderedImage img")).to_have_count(n_widgets, **patient)  # the stills
+
+    run(page, "notebook:clear-all-cell-outputs")
+    run(page, "notebook:run-all-cells")
+    expect(page.locator(".vega-embed :is(canvas, svg.marks)")).to_have_count(n_charts, **patient)
+    explorers = page.locator(".widget-vbox:has(img)")
+    expect(explorers).to_have_count(n_widgets, **patient)
+    assert "Traceback" not in page.locator(".jp-Notebook").inner_text()
+    assert page.locator("mjx-merror").count() == 0
+
+    if folder := os.environ.get("QINIKIT_SCREENSHOTS"):
+        height = page.locator(".jp-WindowedPanel-outer").evaluate("node => node.scrollHeight")
+        page.set_viewport_size({"width": 1150, "height": height})
+        page.locator(".jp-Notebook").screenshot(path=Path(folder) / f"{lesson.stem}.png")
+
+    for explorer in explorers.all():
+        before = explorer.locator("img").get_attribute("src")
+        move(explorer)
+        expect(explorer.locator("img")).not_to_have_attribute("src", before, timeout=30_000)
+    page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")

@@ -1,0 +1,17 @@
+"""How nbval runs the lessons: it compares each cell's text, and leaves pictures to the eye."""
+
+import pytest
+
+PICTURES = ("image/svg+xml", "image/png", "text/html", "application/vnd.vegalite.v5+json")
+
+
+def pytest_collectstart(collector):
+    if hasattr(collector, "skip_compare"):
+        collector.skip_compare += (*PICTURES, "stderr")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TQDM_DISABLE", "1")  # a bar would appear only on a slow machine
+        return (yield)
