@@ -132,7 +132,7 @@ def _number_fix(label: Any) -> str:
             'For a decimal comma, read the file with decimal=","; '
             'for a thousands mark, with thousands=",".'
         )
-    if re.search(r"\d", label):
+    if re.search(r"\d", label) and not label.startswith("#"):  # not a spreadsheet's #DIV/0!
         return (
             "Remove currency signs, units and marks first, for example with "
             ".str.replace('$', ''), or read the file with thousands= and decimal=."
@@ -196,7 +196,8 @@ def read_treatment(column: Column, treated: Any) -> Bools:
     arms = set(spelled)
     if len(arms) != 2:
         fix = (
-            "Keep one treatment and the control, or recode the rest."
+            "Keep one treatment and the control. Recode other labels, or drop their rows if they "
+            "are totals, units or a repeated header."
             if len(arms) > 2
             else "An experiment needs both treated and untreated units."
         )

@@ -113,6 +113,8 @@ def _complete_rows(
     gaps = {code: gap for code, gap in gaps.items() if gap.any()}
     if not gaps:
         return None, 0
+    for code in (code for code, gap in gaps.items() if gap.all()):
+        raise QiniError(f"Column {columns[code].name} is empty. Check how the frame was read.")
     if missing == "raise":
         counts = ", ".join(f"{gap.sum():,} in {columns[code].name}" for code, gap in gaps.items())
         raise QiniError(

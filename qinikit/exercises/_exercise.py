@@ -35,7 +35,8 @@ def change(before: float, after: float) -> str:
 
 def clusters() -> list[tuple[Any, ...]]:
     """Arguments (w, y, policy, p) of small clusters, some of which match their policy."""
-    rng, cases = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    cases: list[tuple[Any, ...]] = []
     for size in (3, 2, 4, 1) * 6:
         w = rng.integers(0, 2, size)
         policy = [w.copy(), rng.permutation(w), rng.integers(0, 2, size)][len(cases) % 3]

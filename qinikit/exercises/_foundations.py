@@ -18,8 +18,16 @@ def _top_seven(control_weight: float = 2, divisor: int = 10) -> float:
     return float(top["bought"] @ np.where(top["treated"], 2, -control_weight) / divisor)
 
 
+def _value(w: Floats, y: Floats, policy: Floats, p: float) -> float:
+    return estimators.naive(w, y, policy, p) / len(w)
+
+
 def _gain(w: Floats, y: Floats, policy: Floats, p: float) -> float:
-    return (estimators.naive(w, y, policy, p) - estimators.naive(w, y, 0 * policy, p)) / len(w)
+    return _value(w, y, policy, p) - _value(w, y, 0 * policy, p)
+
+
+def _total_gain(w: Floats, y: Floats, policy: Floats, p: float) -> float:
+    return len(w) * _gain(w, y, policy, p)
 
 
 def _end_if_reversed() -> str:
@@ -105,12 +113,8 @@ EXERCISES = {
             "You forgot the controls' weight, 1 / (1 − p).": lambda w, y, policy, p: np.mean(
                 policy * y * (w / p - (1 - w))
             ),
-            "That is the total. Divide by the number of customers.": lambda *case: (
-                len(case[0]) * _gain(*case)
-            ),
-            "That is the policy's value. Subtract the value of treating none.": lambda *case: (
-                estimators.naive(*case) / len(case[0])
-            ),
+            "That is the total. Divide by the number of customers.": _total_gain,
+            "That is the policy's value. Subtract the value of treating none.": _value,
         },
         clusters,
     ),

@@ -101,9 +101,7 @@ def false_alarms():
             p_values["noise v. noise"] = pair.area_differences()["p_value"][0]
         for row in report.interference[true_nulls.get(world.kind, 3) :].itertuples():
             p_values[f"{row.simpler} v. {row.richer}"] = row.p_value
-        p_values |= dict(
-            zip(["share", "coins", "balance"], report.assignment["p_value"], strict=True)
-        )
+        p_values |= dict(zip(report.assignment["check"], report.assignment["p_value"], strict=True))
         return {name: 100 * (p < 0.05) for name, p in p_values.items()}
 
     for name, (make, estimator) in UNBIASED.items():

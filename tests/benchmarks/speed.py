@@ -75,12 +75,9 @@ def curve():
 
 
 def peers():
-    try:
-        from causalml.metrics import get_qini
-        from sklift.metrics import qini_curve
-    except ImportError as error:
-        yield {"skipped": f'{error}. Install them with pip install ".[benchmarks]".'}
-        return
+    from causalml.metrics import get_qini
+    from sklift.metrics import qini_curve
+
     df = experiment(100_000, dense=False)
     sort, plain = one_sort(df["s"]), df[["y", "w", "s"]]
     runs = {
@@ -90,6 +87,23 @@ def peers():
     }
     for name, work in runs.items():
         yield {"function": name, "sorts": seconds(work) / sort}
+
+
+def scale():
+    """The other libraries' curves over p × our naive total."""
+    from causalml.metrics import get_qini
+    from sklift.metrics import qini_curve
+
+    df = qinikit.simulate(500_000, 1, "none", propensity=0.3).frame(["treated", "bought", "score"])
+    df["score"] += np.random.default_rng(0).normal(0, 0.01, len(df))
+    curve = df.qini("bought ~ treat(treated) + score(score)", estimator="naive")
+    causalml = get_qini(df, outcome_col="bought", treatment_col="treated")["score"]
+    sklift = qini_curve(df["bought"], df["score"], df["treated"])
+    for fraction in (0.25, 0.5, 1):
+        ours = df["treated"].mean() * curve.at(fraction=fraction, per="total").estimate
+        top = round(fraction * len(df))
+        theirs = {"causalml": causalml[top], "scikit-uplift": np.interp(top, *sklift)}
+        yield {"fraction": fraction} | {name: gain / ours for name, gain in theirs.items()}
 
 
 def inference():
@@ -187,10 +201,16 @@ def widgets():
         yield {"widget": name, "median (s)": np.median(times), "slowest (s)": max(times)}
 
 
-SECTIONS = {f.__name__: f for f in (curve, peers, inference, shapes, simulator, imports, widgets)}
+SECTIONS = {
+    f.__name__: f for f in (curve, peers, scale, inference, shapes, simulator, imports, widgets)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for section in sys.argv[1:] or SECTIONS:
-        table = pd.DataFrame(SECTIONS[section]())
+        try:
+            table = pd.DataFrame(SECTIONS[section]())
+        except ImportError as error:
+            print(f'\n{section}\nskipped: {error}. Run pip install -e ".[test,benchmarks]".')
+            continue
         print(f"\n{section}\n{table.to_string(index=False, float_format='{:.2f}'.format)}")

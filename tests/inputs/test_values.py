@@ -81,6 +81,8 @@ def first(value):
         ("bought", first("$3"), r"'bought'.*'\$3'.*currency"),
         ("bought", first("nan"), "'nan'.*na_values"),
         ("bought", lambda y: y * 1e200, "rescaling"),
+        ("score", first("#DIV/0!"), "na_values"),
+        ("score", lambda s: s * np.nan, "'score' is empty"),
         ("score", first(-np.inf), "'score' has 1 infinite"),
         ("score", lambda s: pd.to_datetime(s, unit="D"), "'score' must hold numbers"),
         ("score", lambda s: s.astype(object) + 2**70, "too large"),

@@ -89,7 +89,8 @@ def run(page, command):
 def move(explorer):
     """Move the first control with the keyboard alone."""
     control = explorer.locator(".noUi-handle, select, input[type=checkbox]").first
-    control.press("Space" if control.get_attribute("type") == "checkbox" else "ArrowDown")
+    keys = {"DIV": "ArrowRight", "SELECT": "ArrowDown", "INPUT": "Space"}
+    control.press(keys[control.evaluate("node => node.tagName")])
 
 
 @pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
@@ -116,8 +117,10 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
     assert page.locator("mjx-merror").count() == 0
 
     if folder := os.environ.get("QINIKIT_SCREENSHOTS"):
-        height = page.locator(".jp-WindowedPanel-outer").evaluate("node => node.scrollHeight")
-        page.set_viewport_size({"width": 1150, "height": height})
+        panel = page.locator(".jp-WindowedPanel-outer")
+        page.set_viewport_size({"width": 1150, "height": panel.evaluate("n => n.scrollHeight")})
+        page.wait_for_timeout(1_000)  # for the layout to settle
+        panel.evaluate("node => node.scrollTo(0, 0)")
         page.locator(".jp-Notebook").screenshot(path=Path(folder) / f"{lesson.stem}.png")
 
     for explorer in explorers.all():
