@@ -39,6 +39,7 @@ class Analysis:
             raise QiniError('model="mean" would ignore the covariates. Leave out one or the other.')
         self.augmented = model is not None or bool(experiment.covariates)
         self._plans: dict[tuple[int, int], Plan] = {}
+        self._choices: dict[str, selection.Choice] = {}
         self._residuals: dict[bool, list[Response]] = {}
 
     @cached_property
@@ -66,12 +67,21 @@ class Analysis:
             self._residuals[by_unit] = augment(self.experiment, self._model, by_unit, folds, seed)
         return self._residuals[by_unit]
 
+    def _choose(self, rule: str) -> selection.Choice:
+        """Scores under comparison share one β, the highest that any of them calls for."""
+        if rule not in self._choices:
+            grids = (self._plan(i, selection.N_POINTS) for i in range(len(self.experiment.scores)))
+            choices = [
+                selection.choose_beta(rule, grid, self._responses(False)[0]) for grid in grids
+            ]
+            self._choices[rule] = max(choices, key=lambda choice: choice.beta)
+        return self._choices[rule]
+
     def fit(self, estimator: Estimator | str, score: int = 0) -> Fit:
         """Run an estimator, or the one that a named rule for β chooses."""
         choice = None
         if isinstance(estimator, str):
-            grid = self._plan(score, selection.N_POINTS)
-            choice = selection.choose_beta(estimator, grid, self._responses(False)[0])
+            choice = self._choose(estimator)
             estimator = of_order(choice.beta)
         check_suits(estimator, self.experiment)
         ranked = self._plan(score, self.settings.n_points)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, one_of
+from qinikit._errors import QiniError, listing, one_of
 from qinikit._types import Floats
 
 FAMILIES = ("ols", "logit", "poisson", "mean")
@@ -71,8 +71,9 @@ def fit_predict(
             model.predict_proba(x_new) @ model.classes_ if classifies else model.predict(x_new)
         )
         return np.asarray(predicted, dtype=float).reshape(len(new))
-    except (ValueError, TypeError, ArithmeticError) as error:
-        raise CannotFit(str(error).strip().rstrip(".")) from error
+    except (ValueError, TypeError, KeyError, ArithmeticError) as error:
+        given = f"it was given {len(x):,} rows of the numeric columns {listing(names)}"
+        raise CannotFit(f"{str(error).strip().rstrip('.')} ({given})") from error
 
 
 def _needs_both_classes(target: Floats) -> None:

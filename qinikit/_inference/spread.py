@@ -11,7 +11,7 @@ from qinikit._engine.terms import Sums
 from qinikit._errors import QiniError
 from qinikit._types import Bools, Floats
 
-#: Below this many effective clusters the normal interval stops covering.
+#: Three times the number of effective clusters below which the normal interval stops covering.
 #: tutorials/reference/uncertainty.md has the measurement.
 FEW_CLUSTERS = 30
 
@@ -47,6 +47,9 @@ class Estimate:
 
     def __float__(self) -> float:
         return self.estimate
+
+    def __format__(self, spec: str) -> str:
+        return format(self.estimate, spec) if spec else repr(self)
 
     def __repr__(self) -> str:
         return (
@@ -90,6 +93,8 @@ def spread_of(sums: Sums, n: int, level: float, unseen: Any = 0.0, exact: Any = 
             'too large for this estimator (use estimator="additive"), or the outcome needs '
             "rescaling, or a propensity is next to 0 or 1."
         )
+    if 0 < sums.magnitude.max() < 1e-140:
+        raise QiniError("The outcome or cost is too close to 0 to be squared. Rescale it.")
     mean = sums.total / n
     se = np.sqrt(np.maximum(sums.squares - sums.total * mean, 0) / (n - 1) / n)
     effective = sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))

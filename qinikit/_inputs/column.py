@@ -150,7 +150,7 @@ def holds_numbers(column: Column) -> bool:
     if all(isinstance(_spelled(label, _YES_NO), int | float) for label in column.labels):
         return True
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(str(label))) for label in column.labels)
-    return dressed > max(20, 0.9 * len(column.labels))
+    return dressed == len(column.labels) or dressed > max(20, 0.9 * len(column.labels))
 
 
 def finite(column: Column) -> Numbers:

@@ -1,7 +1,9 @@
 """Evaluating a formula's expressions, and turning covariates into numeric columns."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,7 @@ def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
     n_rows = len(next(iter(variables.values())))
     try:
         with np.errstate(all="ignore"):
-            values = eval(code, {**scope.objects, **variables})
+            values = eval(_with_flags(code), {**scope.objects, **variables, "_flag": _flag})
         if np.shape(values) != (n_rows,):
             raise ValueError("it must give one value for each row")
     except Exception as error:
@@ -41,6 +43,24 @@ def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
         # `age > 30` is False where the age is missing, which would hide the gap.
         return replace(result, missing=np.logical_or.reduce(gaps))
     return result
+
+
+def _flag(values: Any) -> Any:
+    if not (np.isin(values, (0, 1)) | pd.isna(values)).all():
+        raise ValueError("&, | and ~ need true/false or 0/1 values")
+    return values == 1
+
+
+def _with_flags(code: str) -> str:
+    """The code with the operands of &, | and ~ made boolean again, as columns come as floats."""
+    tree = ast.parse(code, mode="eval")
+    for node in list(ast.walk(tree)):
+        if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
+            for side in {"left", "right", "operand"} & set(node._fields):
+                setattr(
+                    node, side, ast.Call(ast.Name("_flag", ast.Load()), [getattr(node, side)], [])
+                )
+    return ast.unparse(tree)
 
 
 def _series(column: Column, as_text: bool = False) -> pd.Series:
@@ -63,7 +83,12 @@ def covariate_columns(
 ) -> dict[str, Floats]:
     """The numeric columns that the terms stand for; a category gives one for each level but one."""
     used = {alias: columns[alias] for alias in aliases_in(" ".join(terms))}
-    numeric = {alias: floats(column) for alias, column in used.items() if holds_numbers(column)}
+    categories = {alias for alias in used if any(f"C({alias}" in term for term in terms)}
+    numeric = {
+        alias: floats(column)
+        for alias, column in used.items()
+        if column.labels is None or (alias not in categories and holds_numbers(column))
+    }
     if all(term in numeric for term in terms):
         return {scope.written(term): numeric[term] for term in terms}
 
@@ -76,7 +101,7 @@ def covariate_columns(
             data[alias] = pd.Series(
                 [str(label) for label in column.labels], dtype="category"
             ).array[column.values]
-        elif any(f"C({alias}" in term for term in terms):
+        elif alias in categories:
             _check_levels(column, len(pd.unique(column.values)))
     written = scope.written(" + ".join(terms)).replace("{", "").replace("}", "")
     try:

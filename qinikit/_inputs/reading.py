@@ -45,6 +45,7 @@ def read_experiment(
         cluster, labels = code_clusters(played("cluster"))
     else:
         cluster, labels = np.arange(len(treated)), None
+    lookalikes = [text for column in played("cluster") for text in lookalike_cautions(column)]
     experiment = Experiment(
         cluster=cluster,
         labels=labels,
@@ -68,7 +69,7 @@ def read_experiment(
             blank_rows=blank_rows,
             dropped_rows=n_rows - len(treated),
             dropped_clusters=dropped_clusters,
-            cautions=tuple(text for c in played("cluster") for text in lookalike_cautions(c)),
+            cautions=(*roles.cautions(), *lookalikes),
         ),
     )
     if experiment.n_clusters < 2:

@@ -35,6 +35,16 @@ class Roles:
     def __getitem__(self, role: str) -> list[str]:
         return self.code.get(role, [])
 
+    def cautions(self) -> list[str]:
+        """Only the user knows whether a part of the outcome's expression came before treatment."""
+        covariates = aliases_in(" ".join(self["covariates"]))
+        return [
+            f"The covariate {self.scope.written(alias)!r} is also part of the outcome. Unless it "
+            "was known before the treatment, it biases the curve: leave it out."
+            for alias in aliases_in(self["outcome"][0])
+            if alias in covariates
+        ]
+
 
 def assign_roles(
     df: pd.DataFrame, arguments: Mapping[str, Any], ranked_by: str, several: bool = False

@@ -136,13 +136,16 @@ class Comparison:
         reference = names[0] if reference is None else one_of("reference", reference, names)
         fit = self._fits[reference]
         shown = ["fraction", "budget", "gain", "threshold"]
-        frames = {name: curve_frame(self._fits[name], "cluster")[shown] for name in names}
+        # A score called "truth" or "naive" must not be drawn as that.
+        taken = theme.COLOURS if self._kind == "score" else ()
+        label = {name: f"{name} (score)" if name in taken else name for name in names}
+        frames = {label[name]: curve_frame(self._fits[name], "cluster")[shown] for name in names}
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, "cluster")
         areas = ", ".join(f"{row.curve} {row.auc:.3g}" for row in self.ranking().itertuples())
         notes = [f"Areas: {areas}.", *(f"Warning: {c}" for c in dict.fromkeys(self._cautions()))]
         gaps = {
-            name: self.differences(name, reference).rename(columns={"difference": "gain"})
+            label[name]: self.differences(name, reference).rename(columns={"difference": "gain"})
             for name in names
         }
         level = f"{100 * fit.plan.settings.level:g}%"

@@ -87,6 +87,27 @@ def test_a_wrong_formula_shows_the_term_and_a_working_example(ragged, formula, s
     assert "_column" not in str(raised.value)
 
 
+def test_and_or_and_not_work_on_flags_and_only_on_flags(ragged):
+    ragged["odd"] = ragged["buyer"] % 2 == 1
+    found = ragged.qini("bought ~ treat(treated) + score(~odd & (score > 99) | bought)")
+    ragged["flag"] = ~ragged["odd"] & (ragged["score"] > 99) | (ragged["bought"] == 1)
+    assert_same(found, ragged.qini("bought ~ treat(treated) + score(flag)"))
+    with pytest.raises(QiniError, match="need true/false"):
+        ragged.qini("bought ~ treat(treated) + score(score & 4)")
+
+
+def test_a_covariate_inside_the_outcome_gets_a_warning(ragged):
+    with pytest.warns(qinikit.QiniWarning, match="'bought' is also part of the outcome"):
+        ragged.qini("score * bought ~ treat(treated) + score(score) + bought")
+
+
+def test_a_covariate_of_dressed_numbers_is_refused_unless_it_is_called_a_category(ragged):
+    ragged["fee"] = np.where(ragged["buyer"] % 2, "1,5", "2,5")
+    with pytest.raises(QiniError, match="decimal"):
+        ragged.qini(FORMULA + " + fee")
+    assert_same(ragged.qini(FORMULA + " + C(fee)"), ragged.qini(FORMULA + " + I(buyer % 2)"))
+
+
 def test_a_role_given_twice_is_refused(ragged):
     with pytest.raises(QiniError, match="both give the cluster"):
         ragged.qini(FORMULA, cluster="buyer")

@@ -80,6 +80,7 @@ def first(value):
         ("bought", first("1,5"), "'bought'.*'1,5'.*decimal"),
         ("bought", first("$3"), r"'bought'.*'\$3'.*currency"),
         ("bought", first("nan"), "'nan'.*na_values"),
+        ("bought", lambda y: y * 1e-200, "Rescale"),
         ("bought", lambda y: y * 1e200, "rescaling"),
         ("score", first("#DIV/0!"), "na_values"),
         ("score", lambda s: s * np.nan, "'score' is empty"),

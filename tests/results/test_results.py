@@ -129,6 +129,13 @@ def test_charts_are_valid_altair_charts_that_draw_offline(shop, curve):
     assert alt.renderers.active == renderer
 
 
+def test_a_score_called_truth_is_not_mistaken_for_it(shop):
+    df = shop.data.rename(columns={"noise": "truth"})
+    chart = df.qini.compare(**ROLES | {"score": ["s", "truth"]}).plot(shop.market.true_curve())
+    colours = chart.to_dict()["vconcat"][0]["layer"][0]["encoding"]["color"]["scale"]
+    assert colours["domain"] == ["s", "truth (score)", "truth"]
+
+
 def test_the_interval_is_drawn_as_one_ribbon(curve):
     assert curve._repr_mimebundle_()["image/svg+xml"].count('class="mark-area') == 1
 
