@@ -1,4 +1,4 @@
-"""One column, of any pandas dtype, as plain arrays; and reading it as numbers or as two arms."""
+"""One column, of any pandas dtype, as plain arrays; and reading it as numbers."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
+from qinikit._errors import QiniError
 from qinikit._types import Bools, Floats, Numbers
 
 EXACT_INTEGERS = 2**53
 
-_YES_NO = {
-    **dict.fromkeys(["true", "yes", "y", "t"], 1),
-    **dict.fromkeys(["false", "no", "n", "f"], 0),
-}
-_ARMS = {
-    **_YES_NO,
-    **dict.fromkeys(["treatment", "treated", "treat"], 1),
-    **dict.fromkeys(["control", "untreated"], 0),
+_WORDS = {
+    **dict.fromkeys(["true", "yes", "y", "t", "treatment", "treated", "treat"], 1),
+    **dict.fromkeys(["false", "no", "n", "f", "control", "untreated"], 0),
 }
 _DRESSED_NUMBER = re.compile(r"[-+−($€£¥\s]*\d[\d.,'\s]*[-)%$€£¥\s]*")
 
@@ -75,7 +70,7 @@ def to_column(name: str, series: pd.Series) -> Column:
     return Column(name, codes, labels)
 
 
-def _spelled(label: Any, words: dict[str, int]) -> Any:
+def spell(label: Any) -> Any:
     """A label as the number that it spells, or else as text without case or outer spaces."""
     if isinstance(label, np.generic):
         label = label.item()
@@ -84,8 +79,8 @@ def _spelled(label: Any, words: dict[str, int]) -> Any:
     if not isinstance(label, str):
         return int(label) if isinstance(label, bool) else label
     text = label.strip().casefold()
-    if text in words:
-        return words[text]
+    if text in _WORDS:
+        return _WORDS[text]
     if "_" not in text and text != "nan":  # Python reads both as numbers; people do not
         for parse in (int, float):
             try:
@@ -106,7 +101,7 @@ def exact_numbers(column: Column) -> Numbers:
 
 
 def _label_numbers(column: Column, labels: Numbers) -> Numbers:
-    spelled = [_spelled(label, _YES_NO) for label in labels]
+    spelled = [spell(label) for label in labels]
     for label, value in zip(labels, spelled, strict=True):
         if not isinstance(value, int | float):
             raise QiniError(
@@ -147,7 +142,7 @@ def holds_numbers(column: Column) -> bool:
     """Whether the column is numeric, or text that mostly tries to be, such as "1,5" or "$3"."""
     if column.labels is None:
         return True
-    if all(isinstance(_spelled(label, _YES_NO), int | float) for label in column.labels):
+    if all(isinstance(spell(label), int | float) for label in column.labels):
         return True
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(str(label))) for label in column.labels)
     return dressed == len(column.labels) or dressed > max(20, 0.9 * len(column.labels))
@@ -166,65 +161,3 @@ def finite(column: Column) -> Numbers:
 
 def floats(column: Column) -> Floats:
     return finite(column).astype(np.float64, copy=False)
-
-
-def _arms(column: Column) -> tuple[Numbers, list[Any], list[Any]]:
-    """Each row's code, the labels as written, and the labels as spelled."""
-    if column.labels is not None:
-        codes, labels = column.values, list(column.labels)
-    else:
-        values = column.values
-        if column.missing is not None and not column.missing.all():
-            values = np.where(column.missing, values[np.argmin(column.missing)], values)
-        codes, uniques = pd.factorize(values, use_na_sentinel=False)
-        labels = uniques.tolist()
-    return codes, labels, [_spelled(label, _ARMS) for label in labels]
-
-
-def _zero_one(column: Column) -> Bools | None:
-    if column.labels is not None:
-        return None
-    ones = column.values == 1
-    return ones if np.count_nonzero(ones) == np.count_nonzero(column.values) else None
-
-
-def read_treatment(column: Column, treated: Any) -> Bools:
-    ones = _zero_one(column) if treated is None else None
-    if ones is not None and ones.any() and not ones.all():
-        return ones
-    codes, labels, spelled = _arms(column)
-    arms = set(spelled)
-    if len(arms) != 2:
-        fix = (
-            "Keep one treatment and the control. Recode other labels, or drop their rows if they "
-            "are totals, units or a repeated header."
-            if len(arms) > 2
-            else "An experiment needs both treated and untreated units."
-        )
-        count = "only one arm" if len(arms) == 1 else f"{len(arms):,} arms"
-        raise QiniError(
-            f"The treatment {column.name} has {count}: {listing(sorted(labels, key=str))}. {fix}"
-        )
-    if treated is None and arms != {0, 1}:
-        labels = sorted(labels, key=str)
-        raise QiniError(
-            f"The treatment {column.name} has the labels {listing(labels)}. Say which one means "
-            f"treated, for example treated={labels[-1]!r}."
-        )
-    target = 1 if treated is None else _spelled(treated, _ARMS)
-    if not any(target == arm for arm in arms if np.isscalar(target) or type(target) is type(arm)):
-        raise QiniError(
-            f"treated={treated!r} does not occur in {column.name}. "
-            f"Its labels are {listing(sorted(labels, key=str))}."
-        )
-    return np.array([arm == target for arm in spelled])[codes]
-
-
-def read_policy(column: Column) -> Bools:
-    codes, labels, spelled = _arms(column)
-    if not set(spelled) <= {0, 1}:
-        raise QiniError(
-            f"The policy {column.name} must be 1 for units to treat and 0 for the rest, but has "
-            f"{listing(labels, 4)}. Make one from a score with df[score] >= threshold."
-        )
-    return np.array(spelled, dtype=bool)[codes]

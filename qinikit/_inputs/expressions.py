@@ -1,4 +1,4 @@
-"""Evaluating a formula's expressions, and turning covariates into numeric columns."""
+"""Evaluating a formula's expressions."""
 
 import ast
 from collections.abc import Mapping
@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._inputs.column import Column, exact_numbers, floats, holds_numbers, to_column
+from qinikit._inputs.column import Column, exact_numbers, to_column
 from qinikit._inputs.formula import Scope, aliases_in, wrong
-from qinikit._limits import MAX_DUMMY_CELLS, MAX_LEVELS
-from qinikit._types import Floats
 
 #: An expression that calls one of these has dealt with missing values itself.
 _HANDLES_MISSING = ("fillna", "isna", "notna", "isnan", "nan_to_num")
@@ -26,23 +24,33 @@ def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
     if not used:
         raise wrong(term, "It must use a column.")
     variables = {alias: _series(column, f"{alias}.str" in code) for alias, column in used.items()}
-    n_rows = len(next(iter(variables.values())))
     try:
-        with np.errstate(all="ignore"):
-            values = eval(_with_flags(code), {**scope.objects, **variables, "_flag": _flag})
-        if np.shape(values) != (n_rows,):
-            raise ValueError("it must give one value for each row")
-    except Exception as error:
-        for column in used.values():
-            if column.labels is not None and isinstance(error, TypeError):
-                exact_numbers(column)  # text where a number was needed has a better message
-        raise wrong(term, f"It failed: {scope.written(str(error))}.") from None
+        values = _run(code, scope, variables)
+    except QiniError:
+        # Text may have met arithmetic. Read it as numbers or yes/no, or say why that fails.
+        texts = [
+            a for a, series in variables.items() if pd.api.types.is_string_dtype(series.dropna())
+        ]
+        if not texts:
+            raise
+        values = _run(code, scope, variables | {a: _numeric(used[a]) for a in texts})
     result = to_column(f"`{term}`", pd.Series(values))
     gaps = [column.missing for column in (*used.values(), result) if column.missing is not None]
     if gaps and not any(word in code for word in _HANDLES_MISSING):
         # `age > 30` is False where the age is missing, which would hide the gap.
         return replace(result, missing=np.logical_or.reduce(gaps))
     return result
+
+
+def _run(code: str, scope: Scope, variables: Mapping[str, pd.Series]) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            values = eval(_with_flags(code), {**scope.objects, **variables, "_flag": _flag})
+    except Exception as error:
+        raise wrong(scope.written(code), f"It failed: {scope.written(str(error))}.") from None
+    if np.shape(values) != next(iter(variables.values())).shape:
+        raise wrong(scope.written(code), "It must give one value for each row.")
+    return values
 
 
 def _flag(values: Any) -> Any:
@@ -63,61 +71,22 @@ def _with_flags(code: str) -> str:
     return ast.unparse(tree)
 
 
-def _series(column: Column, as_text: bool = False) -> pd.Series:
+def _series(column: Column, as_text: bool) -> pd.Series:
+    if column.labels is None or (not as_text and _plain_numbers(column)):
+        return _numeric(column)
+    return _masked(pd.Series(column.labels[column.values]).infer_objects(), column)
+
+
+def _numeric(column: Column) -> pd.Series:
     """Numbers and booleans become floats, so that `-risk` or `price * count` cannot wrap around."""
-    if column.labels is not None and (as_text or not _plain_numbers(column)):
-        series = pd.Series(column.labels[column.values]).infer_objects()
-    else:
-        values = exact_numbers(column)
-        series = pd.Series(values if values.dtype.kind == "f" else values.astype(object))
+    values = exact_numbers(column)
+    return _masked(pd.Series(values if values.dtype.kind == "f" else values.astype(object)), column)
+
+
+def _masked(series: pd.Series, column: Column) -> pd.Series:
     return series if column.missing is None else series.mask(column.missing)
 
 
 def _plain_numbers(column: Column) -> bool:
     assert column.labels is not None
     return bool(pd.to_numeric(pd.Series(column.labels).astype(str), errors="coerce").notna().all())
-
-
-def covariate_columns(
-    terms: list[str], columns: Mapping[str, Column], scope: Scope
-) -> dict[str, Floats]:
-    """The numeric columns that the terms stand for; a category gives one for each level but one."""
-    used = {alias: columns[alias] for alias in aliases_in(" ".join(terms))}
-    categories = {alias for alias in used if any(f"C({alias}" in term for term in terms)}
-    numeric = {
-        alias: floats(column)
-        for alias, column in used.items()
-        if column.labels is None or (alias not in categories and holds_numbers(column))
-    }
-    if all(term in numeric for term in terms):
-        return {scope.written(term): numeric[term] for term in terms}
-
-    from formulaic import model_matrix
-
-    data = pd.DataFrame(numeric)
-    for alias, column in used.items():
-        if alias not in numeric and column.labels is not None:
-            _check_levels(column, len(column.labels))
-            data[alias] = pd.Series(
-                [str(label) for label in column.labels], dtype="category"
-            ).array[column.values]
-        elif alias in categories:
-            _check_levels(column, len(pd.unique(column.values)))
-    written = scope.written(" + ".join(terms)).replace("{", "").replace("}", "")
-    try:
-        with np.errstate(all="ignore"):
-            matrix = model_matrix(
-                " + ".join(terms), data, context=scope.objects, na_action="ignore"
-            )
-    except Exception as error:
-        raise wrong(written, f"It failed: {scope.written(str(error))}") from None
-    named = {scope.written(name): matrix[name].to_numpy(float) for name in matrix.columns[1:]}
-    return {name: floats(Column(f"`{name}`", values)) for name, values in named.items()}
-
-
-def _check_levels(column: Column, n_levels: int) -> None:
-    if n_levels > MAX_LEVELS or n_levels * len(column.values) > MAX_DUMMY_CELLS:
-        raise QiniError(
-            f"The covariate {column.name} is a category with {n_levels:,} levels, too many for "
-            f"{len(column.values):,} rows. Merge rare levels, code it as a number or leave it out."
-        )

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, one_of
+from qinikit._inputs.arms import read_policy, read_treatment
 from qinikit._inputs.clusters import code_clusters, lookalike_cautions
-from qinikit._inputs.column import Column, finite, floats, read_policy, read_treatment, to_column
+from qinikit._inputs.column import Column, finite, floats, to_column
+from qinikit._inputs.covariates import covariate_columns
 from qinikit._inputs.experiment import Experiment, Provenance
-from qinikit._inputs.expressions import covariate_columns, evaluate
+from qinikit._inputs.expressions import evaluate
 from qinikit._inputs.formula import aliases_in
 from qinikit._inputs.lookup import find
 from qinikit._inputs.roles import Roles, assign_roles

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qinikit._errors import QiniError, between, no_unknown, one_of, whole
-from qinikit._inputs.column import Column, finite, read_policy, to_column
+from qinikit._inputs.arms import read_policy
+from qinikit._inputs.column import Column, finite, to_column
 from qinikit._inputs.lookup import find
 from qinikit._inputs.settings import read_settings
 from qinikit._simulator import truth

@@ -79,7 +79,7 @@ def paper_results() -> Explorer:
     """Browse the full-size rerun of the paper's main experiment, world by world."""
     table = paper.load("cluster_size")
     domains = {
-        "bias": (-0.06, 0.28),
+        "bias": (-0.07, 0.33),
         "variance": (1e-6, 0.3),
         "mse": (1e-6, 0.3),
         "coverage": (0, 1),

@@ -87,6 +87,17 @@ def test_a_wrong_formula_shows_the_term_and_a_working_example(ragged, formula, s
     assert "_column" not in str(raised.value)
 
 
+def test_words_for_yes_and_no_work_in_arithmetic(ragged):
+    formula = FORMULA + " + cost(score * bought * treated)"
+    worded = ragged.assign(
+        bought=np.where(ragged["bought"], "Yes", "no"),
+        treated=np.where(ragged["treated"], "Treatment", "control"),
+    )
+    assert_same(worded.qini(formula), ragged.qini(formula))
+    with pytest.raises(QiniError, match="'fee' must hold numbers.*decimal"):
+        ragged.assign(fee="1,5").qini(FORMULA + " + cost(fee * treated)")
+
+
 def test_and_or_and_not_work_on_flags_and_only_on_flags(ragged):
     ragged["odd"] = ragged["buyer"] % 2 == 1
     found = ragged.qini("bought ~ treat(treated) + score(~odd & (score > 99) | bought)")

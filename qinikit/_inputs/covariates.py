@@ -1,0 +1,55 @@
+"""Covariates as numeric columns."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from qinikit._errors import QiniError
+from qinikit._inputs.column import Column, floats, holds_numbers
+from qinikit._inputs.formula import Scope, aliases_in, wrong
+from qinikit._limits import MAX_DUMMY_CELLS, MAX_LEVELS
+from qinikit._types import Floats
+
+
+def covariate_columns(
+    terms: list[str], columns: Mapping[str, Column], scope: Scope
+) -> dict[str, Floats]:
+    """The numeric columns that the terms stand for; a category gives one for each level but one."""
+    used = {alias: columns[alias] for alias in aliases_in(" ".join(terms))}
+    categories = {alias for alias in used if any(f"C({alias}" in term for term in terms)}
+    numeric = {
+        alias: floats(column)
+        for alias, column in used.items()
+        if column.labels is None or (alias not in categories and holds_numbers(column))
+    }
+    if all(term in numeric for term in terms):
+        return {scope.written(term): numeric[term] for term in terms}
+
+    from formulaic import model_matrix
+
+    data = pd.DataFrame(numeric)
+    for alias, column in used.items():
+        if alias not in numeric and column.labels is not None:
+            _check_levels(column, len(column.labels))
+            data[alias] = pd.Categorical([str(label) for label in column.labels])[column.values]
+        elif alias in categories:
+            _check_levels(column, len(pd.unique(column.values)))
+    written = scope.written(" + ".join(terms)).replace("{", "").replace("}", "")
+    try:
+        with np.errstate(all="ignore"):
+            matrix = model_matrix(
+                " + ".join(terms), data, context=scope.objects, na_action="ignore"
+            )
+    except Exception as error:
+        raise wrong(written, f"It failed: {scope.written(str(error))}") from None
+    named = {scope.written(name): matrix[name].to_numpy(float) for name in matrix.columns[1:]}
+    return {name: floats(Column(f"`{name}`", values)) for name, values in named.items()}
+
+
+def _check_levels(column: Column, n_levels: int) -> None:
+    if n_levels > MAX_LEVELS or n_levels * len(column.values) > MAX_DUMMY_CELLS:
+        raise QiniError(
+            f"The covariate {column.name} is a category with {n_levels:,} levels, too many for "
+            f"{len(column.values):,} rows. Merge rare levels, code it as a number or leave it out."
+        )
