@@ -1,8 +1,13 @@
-"""How nbval runs the lessons: it compares each cell's text, and leaves pictures to the eye."""
+"""How nbval runs the lessons: it compares each cell's text, and not its pictures."""
 
 import pytest
 
-PICTURES = ("image/svg+xml", "image/png", "text/html", "application/vnd.vegalite.v5+json")
+PICTURES = (
+    "image/svg+xml",
+    "image/png",
+    "text/html",
+    "application/vnd.vegalite.v5+json",
+)
 
 
 def pytest_collectstart(collector):

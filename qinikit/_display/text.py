@@ -10,7 +10,7 @@ from qinikit._inference.fit import Fit
 from qinikit._inference.savings import variance_kept
 from qinikit._inputs.experiment import Experiment
 
-WIDTH = 92
+WIDTH = 80
 
 
 class Text(str):
@@ -107,7 +107,7 @@ def curve_summary(fit: Fit) -> Text:
     rows = [(d.fraction, d.threshold, d.budget, d.estimate, d.se, d.lower, d.upper) for d in points]
     columns = ["fraction", "threshold", "budget", "gain", "se", "lower", "upper"]
     legend = (
-        f"Highest scores are treated first. Gain and budget are per cluster, with "
+        f"Highest scores are treated first. Figures are per cluster, with "
         f"{100 * settings.level:g}% intervals."
     )
     gains = table(pd.DataFrame(rows, columns=columns))

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-WIDTH, HEIGHT = 560, 300
+WIDTH, HEIGHT = 520, 300
 TRUTH, RANDOM = "truth", "random"
 
 #: Okabe and Ito's colour-blind-safe palette. An estimator keeps its colour everywhere.
@@ -20,7 +20,7 @@ COLOURS = {
     RANDOM: "#777777",
 }
 #: Paul Tol's muted palette, for scores and other series.
-_OTHERS = ["#332288", "#882255", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#CC6677"]
+_OTHERS = ["#332288", "#CC6677", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#117733", "#882255"]
 _DASHES = {TRUTH: [6, 4], RANDOM: [2, 2]}
 
 
@@ -46,6 +46,6 @@ def by_series(names: Sequence[str], field: str = "series") -> dict[str, Any]:
 
 
 def title(text: str, notes: Iterable[str] = ()) -> dict[str, Any]:
-    lines = [line for note in notes for line in textwrap.wrap(note, 112)]
+    lines = [line for note in notes for line in textwrap.wrap(note, 104)]
     look = {"anchor": "start", "fontSize": 14, "subtitleColor": "#444", "offset": 10}
-    return {"text": text, "subtitle": lines} | look
+    return {"text": text} | ({"subtitle": lines} if lines else {}) | look

@@ -96,10 +96,11 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
         for name, fit in fits.items()
     )
     pairs = text.data_facts(analysis.experiment) + text.warning_facts(analysis.cautions)
+    rounded = assignment.assign(z=assignment["z"].round(2) + 0.0)
     summary = text.page(
         text.facts(pairs + [("" if i else "Advice", line) for i, line in enumerate(advice)]),
         f"Area, and the median number of clusters that carry the weight\n{text.table(overview)}",
-        f"Is the assignment like independent coins?\n{text.table(assignment)}",
+        f"Is the assignment like independent coins?\n{text.table(rounded)}",
         f"Paired tests for interference, in area\n{text.table(interference)}" if rungs else "",
     )
     sizes = pd.DataFrame({"size": size, "clusters": count})

@@ -49,7 +49,7 @@ def threshold() -> Explorer:
                 "y": charts.axis("gain", "Extra purchases per customer", (0, 0.7)),
             },
         }
-        curve = charts.layers([line], "The Qini curve so far", data={"values": points}, width=300)
+        curve = charts.layers([line], "The Qini curve so far", data={"values": points}, width=280)
         return {"hconcat": [table, curve]}, (
             f"At a threshold of {cut:g} the policy treats {count} of 10 customers. Their 'adds' "
             f"sum to {10 * gains[count]:g}, so the estimated gain is {gains[count]:g} per customer."
@@ -136,7 +136,8 @@ def identification() -> Explorer:
             "Purchases per buyer",
             (0, 0.6),
             ["black", BLUE],
-            width=420,
+            width=380,
+            height=140,
         )
         broken = {
             "The test's discounts were a third of the policy's.": consistency,

@@ -139,7 +139,7 @@ def beta_order() -> Explorer:
             frames,
             "The average estimate, and where 95% of experiments land",
             y_title="Extra purchases per buyer",
-            y_domain=(-0.05, 0.3),
+            y_domain=(-0.05, 0.25),
         )
         bias, noise = (
             ((means - truth)[:, 1:] ** 2).mean(axis=1),
@@ -162,7 +162,7 @@ def beta_order() -> Explorer:
 
 def augmentation() -> Explorer:
     """Choose the outcome model and the covariate's strength, and see the interval shrink."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
+    from sklearn.ensemble import GradientBoostingRegressor
     from sklearn.tree import DecisionTreeRegressor
 
     models: dict[str, dict[str, Any]] = {
@@ -171,7 +171,7 @@ def augmentation() -> Explorer:
         "least squares": {"covariates": "x"},
         "boosted trees": {
             "covariates": "x",
-            "model": HistGradientBoostingRegressor(max_iter=25, learning_rate=0.3, max_depth=3),
+            "model": GradientBoostingRegressor(n_estimators=25, learning_rate=0.3, max_depth=3),
         },
         "one overgrown tree": {"covariates": "x", "model": DecisionTreeRegressor()},
     }

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from qinikit._display.charts import Spec
 from qinikit._errors import QiniError
 
 View = tuple[Spec | None, str]
-_LOOK = {"style": {"description_width": "150px"}, "layout": {"width": "400px"}}
+_LOOK = {"style": {"description_width": "135px"}, "layout": {"width": "340px"}}
 
 
 def slider(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any) -> Any:
@@ -29,8 +30,14 @@ def slider(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any) -
 
 
 def menu(label: str, options: Sequence[Any], value: Any = None) -> Any:
-    first = options[0] if value is None else value
-    return ipywidgets.Dropdown(options=list(options), value=first, description=label, **_LOOK)
+    """Buttons, since JupyterLab takes the up and down keys away from a drop-down list."""
+    return ipywidgets.ToggleButtons(
+        options=list(options),
+        value=options[0] if value is None else value,
+        description=label,
+        style={"button_width": "auto", "description_width": "initial"},
+        layout={"width": "98%"},
+    )
 
 
 def switch(label: str, value: bool = False, width: str = "auto") -> Any:
@@ -55,7 +62,7 @@ class Explorer(ipywidgets.VBox):
     def __init__(self, draw: Callable[..., View], **controls: Any) -> None:
         self.controls, self._draw = controls, draw
         # One picture is swapped for the next in place, so nothing flickers or changes height.
-        self._picture = ipywidgets.HTML(layout={"min_height": "380px"})
+        self._picture = ipywidgets.HTML()
         self._caption = ipywidgets.HTML()
         panel = ipywidgets.Box(list(controls.values()), layout={"flex_flow": "row wrap"})
         super().__init__([panel, self._picture, self._caption])
@@ -72,10 +79,12 @@ class Explorer(ipywidgets.VBox):
         self._svg = "" if spec is None else vl_convert.vegalite_to_svg(spec)
         source = base64.b64encode(self._svg.encode()).decode()
         words = html.escape(self.sentence)
-        image = (
-            f'<img src="data:image/svg+xml;base64,{source}" alt="{words}" style="max-width:100%">'
+        size = re.search(r'width="[\d.]+" height="[\d.]+"', self._svg)
+        self._picture.value = (
+            f'<img src="data:image/svg+xml;base64,{source}" alt="{words}" {size[0]}>'
+            if size
+            else ""
         )
-        self._picture.value = image if self._svg else ""
         self._caption.value = (
             f'<p class="mathjax_ignore" style="max-width:720px;line-height:1.5">{words}</p>'
         )

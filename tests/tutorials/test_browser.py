@@ -88,9 +88,8 @@ def run(page, command):
 
 def move(explorer):
     """Move the first control with the keyboard alone."""
-    control = explorer.locator(".noUi-handle, select, input[type=checkbox]").first
-    keys = {"DIV": "ArrowRight", "SELECT": "ArrowDown", "INPUT": "Space"}
-    control.press(keys[control.evaluate("node => node.tagName")])
+    control = explorer.locator(".noUi-handle, button:not(.mod-active), [type=checkbox]").first
+    control.press("ArrowRight" if control.get_attribute("role") == "slider" else "Space")
 
 
 @pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)

@@ -2,8 +2,8 @@
 
     python tutorials/source/build.py [04 05 ...]
 
-A cell tagged `blank` goes to the student's version only, and one tagged `solution` to the
-worked version only.
+A cell tagged `blank` goes to the student's version only, and one tagged `solution` to
+the worked version only.
 """
 
 import os
@@ -25,8 +25,13 @@ QUIET = ["--log-level=ERROR"]
 def versions(source):
     """Each notebook that a source makes, by its path, not yet run."""
     cells = jupytext.reads(source.read_text(encoding="utf-8"), fmt="md").cells
-    for folder, leave_out in ((TUTORIALS, "solution"), (TUTORIALS / "solutions", "blank")):
-        kept = [cell for cell in cells if leave_out not in cell.metadata.get("tags", [])]
+    for folder, leave_out in (
+        (TUTORIALS, "solution"),
+        (TUTORIALS / "solutions", "blank"),
+    ):
+        kept = [
+            cell for cell in cells if leave_out not in cell.metadata.get("tags", [])
+        ]
         if leave_out == "blank" and len(kept) == len(cells):
             continue
         notebook = nbformat.v4.new_notebook(metadata={"kernelspec": KERNEL})
@@ -35,14 +40,16 @@ def versions(source):
                 made = nbformat.v4.new_code_cell(cell.source)
             else:
                 up = "../" * (folder != TUTORIALS)
-                made = nbformat.v4.new_markdown_cell(re.sub(r"\]\((?=\w)", f"]({up}", cell.source))
+                made = nbformat.v4.new_markdown_cell(
+                    re.sub(r"\]\((?=\w)", f"]({up}", cell.source)
+                )
             made.id = f"cell-{index}"
             notebook.cells.append(made)
         yield folder / f"{source.stem}.ipynb", notebook
 
 
 def tidy(notebook):
-    """Leave the still of each widget, drop temporary paths, and have nbval compare all text."""
+    """Keep each widget's still, drop temporary paths, and mark outputs for nbval."""
     notebook.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
@@ -58,7 +65,9 @@ def main(prefixes):
         if source.name.startswith(tuple(prefixes) or ""):
             for path, notebook in versions(source):
                 start = time.perf_counter()
-                NotebookClient(notebook, record_timing=False, extra_arguments=QUIET).execute()
+                NotebookClient(
+                    notebook, record_timing=False, extra_arguments=QUIET
+                ).execute()
                 tidy(notebook)
                 path.parent.mkdir(exist_ok=True)
                 nbformat.write(notebook, path)
