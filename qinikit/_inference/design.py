@@ -106,7 +106,11 @@ def _independence(experiment: Experiment, surprise: Floats) -> list[Check]:
             f"as when {cause}",
             "That invalidates the ipw, fractional, additive and beta estimators; naive still "
             "holds if units do not interfere."
-            + (" If the chance differs, pass it as a propensity column." if ratio > 1 else ""),
+            + (
+                " If the chance differs, naive is biased too: pass a propensity column."
+                if ratio > 1
+                else ""
+            ),
         )
     ]
 

@@ -17,6 +17,7 @@ from tests.worlds import ROLES, Shop, Village
         (lambda d: d.assign(s=d["s"] + d["w"]), "score 's' differs between"),
     ],
 )
+@small_data
 def test_an_assignment_unlike_independent_coins_gets_a_warning(change, message):
     with pytest.warns(QiniWarning, match=message):
         change(Shop(0, n=3_000, items=4).data).qini(**ROLES)
