@@ -5,8 +5,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from qinikit import paper
 from qinikit._errors import QiniError
+from qinikit.paper._experiments import TABLES, as_they_finish
 
 
 def copy_lessons(folder: Path) -> None:
@@ -33,14 +33,8 @@ def copy_lessons(folder: Path) -> None:
 def reproduce(options: argparse.Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)  # fail now, and not after the run
     repetitions, shrink = (10, 10) if options.quick else (150, 1)
-    tables = paper.reproduce(
-        options.tables or paper.TABLES,
-        repetitions,
-        shrink=shrink,
-        seed=options.seed,
-        n_jobs=options.jobs,
-    )
-    for name, table in tables.items():
+    names = options.tables or TABLES
+    for name, table in as_they_finish(names, repetitions, shrink, options.seed, options.jobs, True):
         table.to_csv(options.out / f"{name}.csv", index=False, float_format="%.5g")
         print(f"Wrote {options.out / name}.csv")
 
@@ -51,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     lessons = commands.add_parser("lessons", help="copy the lessons; never overwrites a file")
     lessons.add_argument("folder", type=Path, nargs="?", default=Path("qinikit-lessons"))
     rerun = commands.add_parser("reproduce", help="rerun the paper's experiments")
-    rerun.add_argument("tables", nargs="*", help=f"default: all of {', '.join(paper.TABLES)}")
+    rerun.add_argument("tables", nargs="*", help=f"default: all of {', '.join(TABLES)}")
     rerun.add_argument("--quick", action="store_true", help="10 repetitions, a tenth of the buyers")
     rerun.add_argument(
         "--out", type=Path, default=Path("qinikit-results"), help="for the CSV files"
@@ -67,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (QiniError, OSError) as error:
         sys.exit(f"qinikit: {error}")
     except KeyboardInterrupt:
-        sys.exit("qinikit: interrupted")
+        sys.exit("qinikit: interrupted. Tables that were written are complete.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Each figure and table of the paper as a study, and the summaries that ship with the package."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -134,6 +134,17 @@ def reproduce(
     dict of DataFrame
         By name, in the form of `studies.summarize` or `studies.mean_curves`.
     """
+    return dict(as_they_finish(tables, repetitions, shrink, seed, n_jobs, progress))
+
+
+def as_they_finish(
+    tables: str | Sequence[str],
+    repetitions: int,
+    shrink: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool,
+) -> Iterator[tuple[str, pd.DataFrame]]:
     names = [one_of("tables", n, TABLES) for n in ([tables] if isinstance(tables, str) else tables)]
     if whole("shrink", shrink, 1) > 100:
         raise QiniError(f"shrink={shrink} would leave too few buyers. Use at most 100.")
@@ -147,11 +158,11 @@ def reproduce(
             raise KeyboardInterrupt  # a table from part of a study must not pass for the whole
         return results
 
-    made: Tables = {}
     for experiment, gives in _EXPERIMENTS.items():
         if set(gives) & set(names):
-            made |= experiment(run)
-    return {name: made[name].reset_index(drop=True) for name in names}
+            for name, table in experiment(run).items():
+                if name in names:
+                    yield name, table.reset_index(drop=True)
 
 
 def load(table: str) -> pd.DataFrame:

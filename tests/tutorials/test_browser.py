@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 
 from qinikit.__main__ import main
+from qinikit._display.render import VEGA_LITE
 
 LESSONS = sorted(Path(__file__).parents[2].glob("tutorials/[0-9]*.ipynb"))
 SETTINGS = {
@@ -82,6 +83,13 @@ def page(browser, lab):
     context.close()
 
 
+def open_lesson(page, lab, lesson):
+    page.goto(f"{lab[0]}/lab/workspaces/{secrets.token_hex(4)}/tree/{lesson.name}?token={lab[1]}")
+    page.wait_for_function(
+        "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
+    )
+
+
 def run(page, command):
     page.evaluate("command => window.jupyterapp.commands.execute(command).then(() => 0)", command)
 
@@ -98,20 +106,17 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
 
     cells = json.loads(lesson.read_text(encoding="utf-8"))["cells"]
     saved = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
-    n_charts, n_widgets = (sum(t in data for data in saved) for t in ("image/svg+xml", "image/png"))
+    n_stills, n_charts = (sum(kind in data for data in saved) for kind in ("image/png", VEGA_LITE))
     patient = {"timeout": 120_000}
 
-    page.goto(f"{lab[0]}/lab/workspaces/{lesson.stem[:2]}/tree/{lesson.name}?token={lab[1]}")
-    page.wait_for_function(
-        "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
-    )
-    expect(page.locator(".jp-RenderedImage img")).to_have_count(n_widgets, **patient)  # the stills
+    open_lesson(page, lab, lesson)
+    expect(page.locator(".jp-RenderedImage img")).to_have_count(n_stills, **patient)
 
     run(page, "notebook:clear-all-cell-outputs")
     run(page, "notebook:run-all-cells")
     expect(page.locator(".vega-embed :is(canvas, svg.marks)")).to_have_count(n_charts, **patient)
     explorers = page.locator(".widget-vbox:has(img)")
-    expect(explorers).to_have_count(n_widgets, **patient)
+    expect(explorers).to_have_count(n_stills - n_charts, **patient)
     assert "Traceback" not in page.locator(".jp-Notebook").inner_text()
     assert page.locator("mjx-merror").count() == 0
 
@@ -127,3 +132,16 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
         move(explorer)
         expect(explorer.locator("img")).not_to_have_attribute("src", before, timeout=30_000)
     page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")
+
+
+def test_pointing_at_a_curve_shows_its_numbers(page, lab):
+    open_lesson(page, lab, LESSONS[0])
+    run(page, "notebook:run-all-cells")
+    chart = page.locator(".vega-embed :is(canvas, svg.marks)").first
+    chart.scroll_into_view_if_needed()
+    box, tooltip = chart.bounding_box(), page.locator("#vg-tooltip-element.visible")
+    for y in range(0, int(box["height"]), 5):
+        page.mouse.move(box["x"] + 250, box["y"] + y)
+        if tooltip.count():
+            break
+    assert "gain" in tooltip.inner_text(timeout=5_000)

@@ -6,6 +6,7 @@ A cell tagged `blank` goes to the student's version only, and one tagged `soluti
 the worked version only.
 """
 
+import base64
 import os
 import re
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import jupytext
 import nbformat
+import vl_convert
 from nbclient import NotebookClient
 
 SOURCE = Path(__file__).parent
@@ -49,11 +51,16 @@ def versions(source):
 
 
 def tidy(notebook):
-    """Keep each widget's still, drop temporary paths, and mark outputs for nbval."""
+    """Keep stills of widgets and charts, drop temporary paths, and tag for nbval."""
     notebook.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
-            output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
+            data = output.get("data", {})
+            data.pop("application/vnd.jupyter.widget-view+json", None)
+            if "image/svg+xml" in data:
+                # Until a notebook is run or trusted, JupyterLab shows only PNG.
+                png = vl_convert.svg_to_png(data.pop("image/svg+xml"))
+                data["image/png"] = base64.b64encode(png).decode()
             if output.get("name") == "stderr":
                 output.text = re.sub(r"(?m)^\S+\.py:\d+: ", "", output.text)
         cell.metadata = {"tags": ["nbval-check-output"]} if cell.get("outputs") else {}
