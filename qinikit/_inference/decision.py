@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qinikit._engine.ranking import rank
-from qinikit._errors import QiniError, between, one_of
+from qinikit._errors import QiniError, between
 from qinikit._inference.fit import Fit
 from qinikit._inference.spread import Estimate
 from qinikit._types import Floats
@@ -44,11 +44,6 @@ class Decision(Estimate):
         )
 
 
-def scale_of(per: Any, n_clusters: int, n_units: int) -> float:
-    scales = {"cluster": 1, "unit": n_clusters / n_units, "total": n_clusters}
-    return scales[one_of("per", per, scales)]
-
-
 def _weights(fractions: Floats, fraction: float) -> Floats:
     """Linear interpolation, as weights on the points."""
     position = float(fraction) * (len(fractions) - 1)
@@ -66,7 +61,7 @@ def affordable(fractions: Floats, budgets: Floats, budget: float) -> float:
 
 def decide(fit: Fit, fraction: Any, budget: Any, per: str) -> Decision:
     experiment, fractions = fit.experiment, fit.plan.fractions
-    scale = scale_of(per, experiment.n_clusters, experiment.n_units)
+    scale = fit.scale(per)
     if (fraction is None) == (budget is None):
         raise QiniError("Give either fraction= or budget=, for example at(fraction=0.2).")
     if budget is None:

@@ -9,7 +9,7 @@ import numpy as np
 from qinikit._engine.layout import Block, Layout, active_clusters, lay_out
 from qinikit._engine.ranking import Ranking, area_weights, break_ties, point_counts, rank
 from qinikit._engine.terms import Coins, Steps, Sums, Terms, take_steps
-from qinikit._errors import QiniError
+from qinikit._errors import QiniError, one_of
 from qinikit._inference.augment import Response
 from qinikit._inference.spread import Estimate, Spread, spread_of, spread_of_terms
 from qinikit._inference.support import unseen_outcome
@@ -105,6 +105,11 @@ def track_of(plan: Plan, estimator: Estimator, response: Response) -> Track:
     return Track(steps, spread_of(steps.sums, n, plan.settings.level, unseen, exact), unseen, n)
 
 
+def scale_of(per: Any, n_clusters: int, n_units: int) -> float:
+    scales = {"cluster": 1, "unit": n_clusters / n_units, "total": n_clusters}
+    return scales[one_of("per", per, scales)]
+
+
 def check_dense(n_points: int, what: str) -> None:
     if n_points > MAX_DENSE_POINTS:
         raise QiniError(
@@ -140,6 +145,10 @@ class Fit:
         if self.cost is None:
             return self.plan.fractions * self.plan.settings.max_budget
         return self.cost.spread.mean
+
+    def scale(self, per: Any) -> float:
+        """What turns a figure per cluster into one `per` cluster, unit or total."""
+        return scale_of(per, self.experiment.n_clusters, self.experiment.n_units)
 
     @cached_property
     def at_random(self) -> "Fit":

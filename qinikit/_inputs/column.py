@@ -138,14 +138,12 @@ def _number_fix(label: Any) -> str:
     )
 
 
-def holds_numbers(column: Column) -> bool:
-    """Whether the column is numeric, or text that mostly tries to be, such as "1,5" or "$3"."""
-    if column.labels is None:
+def hold_numbers(labels: Numbers) -> bool:
+    """Whether the labels are numbers, or text that mostly tries to be, such as "1,5" or "$3"."""
+    if all(isinstance(spell(label), int | float) for label in labels):
         return True
-    if all(isinstance(spell(label), int | float) for label in column.labels):
-        return True
-    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(str(label))) for label in column.labels)
-    return dressed == len(column.labels) or dressed > max(20, 0.9 * len(column.labels))
+    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(str(label))) for label in labels)
+    return dressed == len(labels) or dressed > max(20, 0.9 * len(labels))
 
 
 def finite(column: Column) -> Numbers:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._inputs.column import Column, floats, holds_numbers
+from qinikit._inputs.column import Column, floats, hold_numbers
 from qinikit._inputs.formula import Scope, aliases_in, wrong
 from qinikit._limits import MAX_DUMMY_CELLS, MAX_LEVELS
 from qinikit._types import Floats
@@ -21,7 +21,7 @@ def covariate_columns(
     numeric = {
         alias: floats(column)
         for alias, column in used.items()
-        if column.labels is None or (alias not in categories and holds_numbers(column))
+        if column.labels is None or (alias not in categories and hold_numbers(column.labels))
     }
     if all(term in numeric for term in terms):
         return {scope.written(term): numeric[term] for term in terms}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._engine.ranking import area_weights
-from qinikit._inference.decision import Decision, affordable, decide, scale_of
+from qinikit._inference.decision import Decision, affordable, decide
 from qinikit._inference.fit import Fit
 from qinikit._inference.spread import Estimate, normal_quantile
 from qinikit._results.frames import curve_frame
@@ -32,9 +32,6 @@ class Bootstrap:
         tail = (1 - self._fit.plan.settings.level) / 2
         return np.quantile(draws, [tail, 1 - tail], axis=0)
 
-    def _scale(self, per: str) -> float:
-        return scale_of(per, self._fit.experiment.n_clusters, self._fit.experiment.n_units)
-
     def _with(self, closed: AnyEstimate, draws: Floats) -> AnyEstimate:
         lower, upper = (float(limit) for limit in self._limits(draws))
         if closed.upper - closed.estimate > 1.000001 * normal_quantile(closed.level) * closed.se:
@@ -43,7 +40,7 @@ class Bootstrap:
 
     def to_frame(self, per: str = "cluster") -> pd.DataFrame:
         """As `QiniCurve.to_frame`."""
-        frame, scale = curve_frame(self._fit, per), self._scale(per)
+        frame, scale = curve_frame(self._fit, per), self._fit.scale(per)
         lower, upper = self._limits(self._gains) * scale
         return frame.assign(
             se=self._gains.std(axis=0, ddof=1) * scale,
@@ -62,7 +59,7 @@ class Bootstrap:
         self, fraction: float | None = None, budget: float | None = None, per: str = "cluster"
     ) -> Decision:
         """As `QiniCurve.at`. Each resample finds for itself where the budget runs out."""
-        closed, scale = decide(self._fit, fraction, budget, per), self._scale(per)
+        closed, scale = decide(self._fit, fraction, budget, per), self._fit.scale(per)
         grid = self._fit.plan.fractions
         draws = [
             np.interp(

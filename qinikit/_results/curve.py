@@ -10,7 +10,7 @@ from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._errors import QiniError, one_of, whole
 from qinikit._inference.band import band_reach
-from qinikit._inference.decision import Decision, decide, scale_of
+from qinikit._inference.decision import Decision, decide
 from qinikit._inference.fit import Fit
 from qinikit._inference.paired import area_difference
 from qinikit._inference.resample import resample
@@ -125,8 +125,7 @@ class QiniCurve:
         """
         fit = self._fit
         frame = self.to_frame(per)[["fraction", "budget", "gain", "se"]]
-        scale = scale_of(per, fit.experiment.n_clusters, fit.experiment.n_units)
-        reach = band_reach(fit.gain, fit.plan.settings.seed) * scale
+        reach = band_reach(fit.gain, fit.plan.settings.seed) * fit.scale(per)
         return frame.assign(lower=frame["gain"] - reach, upper=frame["gain"] + reach)
 
     def random_baseline(self) -> Baseline:

@@ -6,16 +6,11 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, one_of
-from qinikit._inference.decision import scale_of
 from qinikit._inference.fit import Fit
 
 
-def _scale(fit: Fit, per: str) -> float:
-    return scale_of(per, fit.experiment.n_clusters, fit.experiment.n_units)
-
-
 def curve_frame(fit: Fit, per: str) -> pd.DataFrame:
-    scale, spread = _scale(fit, per), fit.gain.spread
+    scale, spread = fit.scale(per), fit.gain.spread
     return pd.DataFrame(
         {
             "fraction": fit.plan.fractions,
@@ -41,7 +36,7 @@ def truth_frame(truth: Any, fit: Fit, x: str, per: str) -> pd.DataFrame:
         frame["fraction"] = np.linspace(0, 1, len(frame))
     elif fit.cost is None:  # the simulator's budget is a real cost, and this curve's is not
         frame["budget"] = frame["fraction"] * fit.plan.settings.max_budget
-    frame[frame.columns.drop("fraction")] *= _scale(fit, per)
+    frame[frame.columns.drop("fraction")] *= fit.scale(per)
     return frame
 
 

@@ -16,7 +16,7 @@ from qinikit._inputs.lookup import find
 from qinikit._inputs.settings import read_settings
 from qinikit._simulator import truth
 from qinikit._simulator.truth import OUTCOMES, TrueCurve, TrueValue
-from qinikit._simulator.world import N_X, N_Z, Sample, World, draw
+from qinikit._simulator.world import N_X, N_Z, Sample, World, by_size, draw
 from qinikit._types import Floats, Numbers
 
 COLUMNS = (
@@ -182,7 +182,7 @@ class Market:
         """The chance that each row's item is bought under a policy, given as for `true_value`."""
         sample = self._sample
         appeal = sample.base + read_policy(self._per_row("policy", policy)) * sample.lift
-        for _, rows in truth.by_size(sample.sizes):
+        for _, rows in by_size(sample.sizes):
             appeal[rows] = self._world.buys_each(appeal[rows])
         return appeal
 

@@ -12,7 +12,7 @@ from qinikit._engine.layout import Block, lay_out
 from qinikit._engine.ranking import area_weights, point_counts, rank
 from qinikit._engine.terms import take_steps
 from qinikit._errors import one_of
-from qinikit._inference.decision import scale_of
+from qinikit._inference.fit import scale_of
 from qinikit._simulator.world import Sample, World, by_size
 from qinikit._types import Bools, Floats, Numbers
 

@@ -61,13 +61,14 @@ def _table1(run: Run) -> Tables:
     }
     runs = {name: run(stated | change, noise=SEVEN_POLICIES) for name, change in variants.items()}
     shown = ["interference", "estimator", "kendall_tau", "kendall_tau_se"]
-    guesses = {name: summarize(results)[shown] for name, results in runs.items()}
+    summaries = {name: summarize(results) for name, results in runs.items()}
+    guesses = {name: summary[shown] for name, summary in summaries.items()}
     guesses |= {
         "areas averaged": _tau_of_mean_areas(runs["as stated"]),
         "printed margin, areas averaged": _tau_of_mean_areas(runs["printed margin"]),
     }
     return {
-        "table1": summarize(runs["as stated"]),
+        "table1": summaries["as stated"],
         "table1_guesses": pd.concat(guesses, names=["guess"]).reset_index("guess"),
     }
 

@@ -6,7 +6,7 @@ from qinikit._display import charts, theme
 from qinikit._simulator.market import simulate
 from qinikit._toys import assignments, one_buyer, ten_customers
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
-from qinikit.widgets._parts import BLUE, PALE, against, bars, fits_on, truth_on
+from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, against, bars, fits_on, truth_on
 
 
 def threshold() -> Explorer:
@@ -29,9 +29,8 @@ def threshold() -> Explorer:
     def draw(cut: float) -> View:
         count = int((df["score"] >= cut).sum())
         shaded = cells.assign(colour=np.where(cells["row"] < count, "#BBDDF2", "white"))
-        fill = {"color": {"field": "colour", "type": "nominal", "scale": None}}
         marks: list[charts.Spec] = [
-            {"mark": {"type": "rect", "stroke": PALE}, "encoding": grid | fill},
+            {"mark": {"type": "rect", "stroke": PALE}, "encoding": grid | OWN_COLOUR},
             {"mark": "text", "encoding": grid | {"text": {"field": "value"}}},
         ]
         table = charts.layers(

@@ -16,7 +16,7 @@ from qinikit.estimators import fractional, ipw, naive
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._registry import look_up
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider
-from qinikit.widgets._parts import BLUE, PALE, drawn
+from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, PURCHASES, drawn
 
 
 def matches() -> Explorer:
@@ -36,7 +36,7 @@ def matches() -> Explorer:
             "encoding": {
                 "x": {"field": "x", "type": "ordinal", "axis": None},
                 "y": {"field": "y", "type": "ordinal", "axis": None},
-                "color": {"field": "colour", "type": "nominal", "scale": None},
+                **OWN_COLOUR,
             },
         }
         note = f"The policy discounts the top {policy.sum()} of each buyer's {n_items} items."
@@ -83,7 +83,7 @@ def exposure() -> Explorer:
         chart = charts.curves(
             frames,
             "What each estimator gives on average (exact)",
-            y_title="Extra purchases per buyer",
+            y_title=PURCHASES,
             y_domain=(-0.2, 0.5),
         )
         bias = np.abs(gains["fractional"] - gains[theme.TRUTH]).max()
@@ -112,11 +112,8 @@ def _bias_and_variance(world: str) -> tuple[Floats, Floats, Floats]:
     )
     weights -= weights[:, :1]
     means = weights @ (chances * buys)
-    return (
-        means[-1],
-        means,
-        weights**2 @ (chances * buys) - means**2,
-    )  # a 0/1 outcome is its own square
+    variances = weights**2 @ (chances * buys) - means**2  # a 0/1 outcome is its own square
+    return means[-1], means, variances
 
 
 def beta_order() -> Explorer:
@@ -138,7 +135,7 @@ def beta_order() -> Explorer:
         chart = charts.curves(
             frames,
             "The average estimate, and where 95% of experiments land",
-            y_title="Extra purchases per buyer",
+            y_title=PURCHASES,
             y_domain=(-0.05, 0.25),
         )
         bias, noise = (

@@ -16,6 +16,8 @@ from qinikit.studies._repetition import ROLES
 N_POINTS = 20
 PURCHASES = "Extra purchases per buyer"
 BLUE, PALE = "#0072B2", "#DDDDDD"
+#: Draw each mark in the colour that its row names.
+OWN_COLOUR = {"color": {"field": "colour", "type": "nominal", "scale": None}}
 
 
 def fits_on(market: Market, estimators: Sequence[str], noise: float = 0) -> dict[str, Fit]:
@@ -62,9 +64,8 @@ def bars(
         "x": charts.axis("value", x_title, domain),
     }
     label = {"text": {"field": "value", "type": "quantitative", "format": ".3f"}}
-    colour = {"color": {"field": "colour", "type": "nominal", "scale": None}}
     marks: list[charts.Spec] = [
-        {"mark": {"type": "bar", "clip": True}, "encoding": place | colour},
+        {"mark": {"type": "bar", "clip": True}, "encoding": place | OWN_COLOUR},
         {"mark": {"type": "text", "align": "left", "dx": 4}, "encoding": place | label},
     ]
     return charts.layers(marks, title, data=charts.records(data), **size)

@@ -1,6 +1,6 @@
 """Widgets on the user's own data."""
 
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from qinikit._api import checked
 from qinikit._display import charts, text, theme
 from qinikit._errors import QiniError
 from qinikit._inference.analysis import Analysis
+from qinikit._inference.fit import Fit
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame
 from qinikit.estimators._registry import FIVE, look_up
@@ -38,9 +39,12 @@ def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> E
     steady = pd.concat(drawn(analyses[True].fit(look_up(name))) for name in ("naive", "additive"))
     low, high = steady["lower"].min(), max(steady["upper"].max(), steady["lower"].min() + 1e-9)
 
-    @cache
+    @lru_cache(maxsize=1)  # the zoom and the baseline redraw the same fit
+    def fitted(estimator: str, centre: bool) -> Fit:
+        return analyses[centre].fit(look_up(estimator))
+
     def draw(estimator: str, zoom: float, baseline: bool, centre: bool = False) -> View:
-        fit = analyses[centre].fit(look_up(estimator))
+        fit = fitted(estimator, centre)
         frames = {estimator: drawn(fit)}
         if baseline:
             frames[theme.RANDOM] = drawn(fit.at_random, interval=False)
