@@ -69,6 +69,8 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
             f'by beta="{fit.choice.rule}". The intervals treat β as fixed, and leave out any bias '
             "that the data could not detect, so they can be too narrow."
         )
+        if fit.cost is not None:
+            how += " The rule looks at the gain alone; diagnose() also tests the cost."
         pairs.append(("β chosen", how))
     return pairs + data_facts(fit.experiment)
 
@@ -98,7 +100,7 @@ def curve_heading(fit: Fit) -> str:
 
 def curve_summary(fit: Fit) -> Text:
     source, settings = fit.experiment.source, fit.plan.settings
-    budget = f"estimated from {source.cost}"
+    budget = f"estimated from {source.cost}, under the same assumption"
     if source.cost is None:
         budget = f"uniform cost, {settings.max_budget:g} for treating all"
     pairs = [*method_facts(fit), ("Budget", budget), *augmentation_facts(fit)]

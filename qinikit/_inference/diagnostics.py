@@ -20,6 +20,7 @@ TOLERANCE = 0.25
 class Rung:
     """A paired test of one estimator against the next more cautious one."""
 
+    of: str  # "gain" or "cost"
     simpler: str
     richer: str
     gap: Estimate  # in area, simpler minus richer
@@ -41,21 +42,25 @@ def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], list[str]]:
     return fits, refusals
 
 
-def climb(fits: dict[str, Fit]) -> list[Rung]:
+def climb(fits: dict[str, Fit], of: str) -> list[Rung]:
+    """The paired tests of the gain, or of the cost (none if it is uniform)."""
     rungs = []
-    for simpler, richer in pairwise(name for name in LADDER if name in fits):
-        gap = area_difference(fits[simpler].gain, fits[richer].gain)
+    tracks = {name: getattr(fits[name], of) for name in LADDER if name in fits}
+    for simpler, richer in pairwise(name for name, track in tracks.items() if track):
+        gap = area_difference(tracks[simpler], tracks[richer])
         if gap.lower > 0 or gap.upper < 0:
             verdict = "differ"
-        elif max(-gap.lower, gap.upper) < TOLERANCE * abs(fits[simpler].gain.area.estimate):
+        elif max(-gap.lower, gap.upper) < TOLERANCE * abs(tracks[simpler].area.estimate):
             verdict = "agree"
         else:
             verdict = "cannot tell"
-        rungs.append(Rung(simpler, richer, gap, verdict))
+        rungs.append(Rung(of, simpler, richer, gap, verdict))
     return rungs
 
 
-def advise(analysis: Analysis, fits: dict[str, Fit], rungs: list[Rung]) -> list[str]:
+def advise(
+    analysis: Analysis, fits: dict[str, Fit], rungs: list[Rung], cost_rungs: list[Rung]
+) -> list[str]:
     if not rungs:
         return [
             "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
@@ -85,23 +90,36 @@ def advise(analysis: Analysis, fits: dict[str, Fit], rungs: list[Rung]) -> list[
         )
     else:
         advice.append("Too few clusters match a policy for cluster IPW or fractional IPW.")
-    pick, doubt = "additive", None
-    for rung in rungs[1:]:
-        if rung.verdict == "differ":
-            pick, doubt = rung.richer, None
-        elif rung.simpler == pick and rung.verdict == "cannot tell":
-            doubt = rung.richer
+    step = max(1, _needed(rungs))
+    pick = LADDER[step]
     if pick == "additive":
-        advice.append('Among the β estimators, nothing speaks against estimator="additive".')
+        advice.append('For the gain, no test of a higher β speaks against estimator="additive".')
     else:
         advice.append(
             f'Treatments interact, which biases additive: use estimator="beta" with {pick}'
             + (", or higher." if pick == LADDER[-1] else ".")
         )
-    if doubt:
+    if step < len(rungs) and rungs[step].verdict == "cannot tell":
         advice.append(
-            f"The data cannot tell whether {doubt} would change that curve; bias may remain."
+            f"The data cannot tell whether {rungs[step].richer} would change that curve; bias may "
+            "remain."
         )
     if fits[pick].gain.spread.mostly_thin:
         advice.append("Even that estimator rests on few clusters. Only more clusters will help.")
+    if _needed(cost_rungs) > _needed(rungs):
+        advice.append(_cost_advice(cost_rungs[_needed(cost_rungs) - 1]))
     return advice
+
+
+def _needed(rungs: list[Rung]) -> int:
+    """The place on the ladder of the last estimator that differs from the one before it."""
+    return max((i for i, rung in enumerate(rungs, 1) if rung.verdict == "differ"), default=0)
+
+
+def _cost_advice(rung: Rung) -> str:
+    least, most = sorted(abs(end) for end in (rung.gap.lower, rung.gap.upper))
+    return (
+        f"The cost needs more care than the gain: averaged along the curve, the {rung.simpler} "
+        f"budget is too {'high' if rung.gap.estimate > 0 else 'low'} by {least:.3g} to {most:.3g}. "
+        f'To set a budget, use estimator="{rung.richer}".'
+    )

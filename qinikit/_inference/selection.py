@@ -16,8 +16,9 @@ from qinikit.estimators._registry import highest_beta
 #: β is chosen on a grid of its own, so the choice does not depend on n_points.
 N_POINTS = 20
 #: How many times its own noise a correction's mean square must be. At 2 the bias that it removes
-#: just equals the variance that it adds, but a false step costs more than a missed one. Of 2 to 5,
-#: 4 did best in simulations kept apart from those in tutorials/reference/uncertainty.md.
+#: just equals the variance that it adds, but a false step costs more than a missed one. In
+#: simulations kept apart from those in tutorials/reference/uncertainty.md, 4 and 5 had the best
+#: median error among 2 to 5, and 4 the better worst case.
 HURDLE = 4
 
 

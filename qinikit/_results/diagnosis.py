@@ -15,6 +15,8 @@ from qinikit._results.comparison import estimate_row
 if TYPE_CHECKING:
     import altair as alt
 
+_TESTS = ["of", "simpler", "richer", "difference", "se", "lower", "upper", "p_value", "verdict"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
@@ -31,8 +33,9 @@ class Diagnosis:
         Tests of independent coins at the propensity: `check`, `z`, `p_value`, and `alarm` where
         that is small enough for a warning.
     interference : DataFrame
-        Paired tests of the area, `simpler` minus `richer`. The `verdict` is "differ", "agree"
-        (within a quarter of the area) or "cannot tell".
+        Paired tests of the area, `simpler` minus `richer`: `of` the gain, and then of the cost
+        if one was named. The `verdict` is "differ", "agree" (within a quarter of the area) or
+        "cannot tell".
     advice : tuple of str
     """
 
@@ -57,7 +60,7 @@ class Diagnosis:
 
 def diagnosis(analysis: Analysis) -> Diagnosis:
     fits, refusals = fit_candidates(analysis)
-    rungs = climb(fits)
+    rungs, cost_rungs = climb(fits, "gain"), climb(fits, "cost")
     size, count = np.unique(analysis.experiment.sizes, return_counts=True)
     support = pd.concat(
         pd.DataFrame(
@@ -76,14 +79,14 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
     )
     interference = pd.DataFrame(
         [
-            {"simpler": rung.simpler, "richer": rung.richer}
+            {"of": rung.of, "simpler": rung.simpler, "richer": rung.richer}
             | estimate_row(rung.gap, "difference")
             | {"p_value": rung.gap.p_value, "verdict": rung.verdict}
-            for rung in rungs
+            for rung in rungs + cost_rungs
         ],
-        columns=["simpler", "richer", "difference", "se", "lower", "upper", "p_value", "verdict"],
+        columns=_TESTS,
     )
-    advice = (*advise(analysis, fits, rungs), *refusals)
+    advice = (*advise(analysis, fits, rungs, cost_rungs), *refusals)
 
     overview = pd.DataFrame(
         {
@@ -97,11 +100,12 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
     )
     pairs = text.data_facts(analysis.experiment) + text.warning_facts(analysis.cautions)
     rounded = assignment.assign(z=assignment["z"].round(2) + 0.0)
+    tests = interference.drop(columns="se")  # to fit a terminal
     summary = text.page(
         text.facts(pairs + [("" if i else "Advice", line) for i, line in enumerate(advice)]),
         f"Area, and the median number of clusters that carry the weight\n{text.table(overview)}",
         f"Is the assignment like independent coins?\n{text.table(rounded)}",
-        f"Paired tests for interference, in area\n{text.table(interference)}" if rungs else "",
+        f"Paired tests for interference, in area\n{text.table(tests)}" if rungs else "",
     )
     sizes = pd.DataFrame({"size": size, "clusters": count})
     return Diagnosis(sizes, support, assignment, interference, advice, summary)

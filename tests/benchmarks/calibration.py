@@ -95,12 +95,18 @@ def false_alarms():
         pair = world.data.qini.compare(
             **arguments | {"score": ["noise", "junk"]}, estimator=estimator
         )
-        report = world.data.qini.diagnose(**arguments)
+        report = world.data.qini.diagnose(**arguments, cost="cost")
         p_values = {"noise v. random": noise.versus_random().p_value}
         if isinstance(world, Village):  # a shop's `junk` is the buyer's, so not pure noise
             p_values["noise v. noise"] = pair.area_differences()["p_value"][0]
-        for row in report.interference[true_nulls.get(world.kind, 3) :].itertuples():
-            p_values[f"{row.simpler} v. {row.richer}"] = row.p_value
+        gain, cost = (
+            report.interference[report.interference["of"] == of] for of in ("gain", "cost")
+        )
+        first = true_nulls.get(world.kind, 3)
+        # A village pays a fixed price for each treated unit, so its cost has no interference.
+        nulls = pd.concat([gain[first:], cost[0 if isinstance(world, Village) else first :]])
+        for row in nulls.itertuples():
+            p_values[f"{row.of}: {row.simpler} v. {row.richer}"] = row.p_value
         p_values |= dict(zip(report.assignment["check"], report.assignment["p_value"], strict=True))
         return {name: 100 * (p < 0.05) for name, p in p_values.items()}
 

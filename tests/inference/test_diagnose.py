@@ -4,7 +4,7 @@ import pytest
 import qinikit
 from qinikit import QiniWarning
 from tests.plain import assert_same, small_data
-from tests.worlds import ROLES, Shop, Village
+from tests.worlds import ROLES, Shop, Village, area
 
 
 @pytest.mark.parametrize(
@@ -44,6 +44,27 @@ def test_the_diagnosis_says_what_the_data_can_tell(kind, n, verdict, advice):
     assert report.interference["verdict"][0] == verdict
     assert advice in report.advice[0]
     assert report.sizes["size"] @ report.sizes["clusters"] == len(df)
+
+
+def test_the_diagnosis_finds_a_budget_that_additive_understates():
+    shop = Shop(0, n=100_000, kind="product", items=5)
+    arguments = ROLES | {"cost": "cost", "n_points": 10}
+    budget = shop.data.qini(**arguments).to_frame()["budget"].to_numpy()
+    error = area(budget - shop.truth()[1])
+    report = shop.data.qini.diagnose(**arguments)
+    test = report.interference.set_index(["of", "simpler"]).loc["cost", "additive"]
+    assert error < -5 * test["se"]
+    assert test["difference"] == pytest.approx(error, abs=3 * test["se"])
+    assert "additive budget is too low" in report.advice[-1]
+    assert 'estimator="beta=2"' in report.advice[-1]
+
+
+def test_a_cost_free_of_interference_is_tested_and_draws_no_advice():
+    df = Village(0, n=30_000).data
+    with_cost, without = (df.qini.diagnose(**ROLES, cost=cost) for cost in ("cost", None))
+    assert with_cost.interference["of"].tolist() == ["gain"] * 3 + ["cost"] * 3
+    assert with_cost.interference[:3].equals(without.interference)
+    assert with_cost.advice == without.advice
 
 
 def test_without_clusters_the_diagnosis_cannot_tell():
