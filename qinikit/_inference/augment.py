@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from qinikit._errors import QiniError
-from qinikit._inference.models import CannotFit, describe, fit_predict, for_cost, is_binary
+from qinikit._inference.features import numeric_features, with_categories
+from qinikit._inference.models import (
+    CannotFit,
+    columns_named_by,
+    describe,
+    fit_predict,
+    for_cost,
+    is_binary,
+)
 from qinikit._inputs.experiment import Experiment
 from qinikit._progress import progress
 from qinikit._types import Floats, Ints
@@ -40,15 +48,9 @@ def augment(
     """The residual outcome, and the residual cost if there is one."""
     fold = cluster_folds(experiment, folds, seed)
     cluster, sizes = experiment.cluster, experiment.sizes
-    columns = experiment.covariates
     if by_unit:
-        fold, size = fold[cluster], sizes[cluster]
-    else:
-        columns, size = {name: experiment.totals(x) / sizes for name, x in columns.items()}, sizes
-    size_name = "cluster_size"
-    while size_name in columns:
-        size_name += "_"
-    names, features = [*columns, size_name], np.array([*columns.values(), size], dtype=float)
+        fold = fold[cluster]
+    numeric = numeric_features(experiment, by_unit)
 
     def residual(role: str, values: Floats, model: Any) -> Response:
         target = values if by_unit else experiment.totals(values)
@@ -60,6 +62,7 @@ def augment(
             order = np.arange(len(target))
         else:
             order = experiment.unit_order if by_unit else experiment.cluster_order
+        features = with_categories(numeric, experiment, by_unit, columns_named_by(model))
         predicted = np.empty(len(target))
         for k in progress(range(folds), folds, f"Fitting the {role} model"):
             held_out = fold[order] == k
@@ -69,8 +72,8 @@ def augment(
                 predicted[new] = units[new] * target[train].sum() / units[train].sum()
                 continue
             try:
-                x, x_new = features.take(train, axis=1).T, features.take(new, axis=1).T
-                predicted[new] = fit_predict(model, names, x, target[train], x_new, seed)
+                x, x_new = (features.take(rows).reset_index(drop=True) for rows in (train, new))
+                predicted[new] = fit_predict(model, x, target[train], x_new, seed)
                 if not np.isfinite(predicted[new]).all():
                     raise CannotFit("it predicted infinite or missing values")
             except CannotFit as reason:
@@ -82,7 +85,7 @@ def augment(
                 ) from reason.__cause__
         fit = 1 - np.mean((target - predicted) ** 2) / target.var() if target.var() > 0 else 0.0
         per_unit = predicted if by_unit else (predicted / sizes)[cluster]
-        return Response(values - per_unit, describe(model), float(fit))
+        return Response(np.subtract(values, per_unit, out=per_unit), describe(model), float(fit))
 
     responses = [residual("outcome", experiment.outcome, model)]
     if experiment.cost is not None:

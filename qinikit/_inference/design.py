@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qinikit._engine.layout import BLOCK_UNITS
 from qinikit._inputs.experiment import Experiment
 from qinikit._types import Floats, Numbers
 
@@ -128,9 +129,13 @@ def _balance(kind: str, name: str, values: Numbers, surprise: Floats) -> Check:
 
 def _trend(surprise: Floats, values: Numbers) -> float:
     """The z of a covariance, scaled by its own terms so that an outlier cannot inflate it."""
+    total = squares = 0.0
     with np.errstate(all="ignore"):
-        terms = values - values.mean()
-        terms *= surprise
-        scale = math.sqrt(np.einsum("i,i", terms, terms))
-        varies = 0 < scale < math.inf and values.min() < values.max()
-    return float(terms.sum() / scale) if varies else 0.0
+        # The mean of a constant may be off by a rounding error, which would pass for a trend.
+        centre = values.mean() if values[0] != values[-1] or np.ptp(values) else values[0]
+        for start in range(0, len(values), BLOCK_UNITS):
+            part = slice(start, start + BLOCK_UNITS)
+            terms = (values[part] - centre) * surprise[part]
+            total += terms.sum()
+            squares += np.einsum("i,i", terms, terms)
+    return float(total / math.sqrt(squares)) if 0 < squares < math.inf else 0.0

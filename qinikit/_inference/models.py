@@ -45,11 +45,25 @@ def for_cost(model: Any) -> Any:
     return "ols" if is_classifier(model) else model
 
 
+def columns_named_by(model: Any) -> set[str]:
+    """The columns that a model picks by name, in a ColumnTransformer or as categorical_features."""
+    if isinstance(model, str):
+        return set()
+    from sklearn.compose import ColumnTransformer
+
+    picks = []
+    for part in (model, *model.get_params().values()):
+        if isinstance(part, ColumnTransformer):
+            picks += [columns for _, _, columns in part.transformers]
+        picks.append(getattr(part, "categorical_features", None))
+    return {name for pick in picks for name in np.ravel(pick).tolist() if isinstance(name, str)}
+
+
 def fit_predict(
-    model: Any, names: list[str], train: Floats, target: Floats, new: Floats, seed: int
+    model: Any, x: pd.DataFrame, target: Floats, x_new: pd.DataFrame, seed: int
 ) -> Floats:
     if isinstance(model, str):
-        return _family(model, train, target, new)
+        return _family(model, x.to_numpy(), target, x_new.to_numpy())
     from sklearn.base import clone, is_classifier
 
     model = clone(model)
@@ -59,7 +73,6 @@ def fit_predict(
         if name.split("__")[-1] == "random_state" and value is None
     ]
     model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    x, x_new = (pd.DataFrame(rows, columns=names) for rows in (train, new))
     classifies = is_classifier(model)
     if classifies:
         _needs_both_classes(target)
@@ -70,9 +83,9 @@ def fit_predict(
         predicted = (
             model.predict_proba(x_new) @ model.classes_ if classifies else model.predict(x_new)
         )
-        return np.asarray(predicted, dtype=float).reshape(len(new))
+        return np.asarray(predicted, dtype=float).reshape(len(x_new))
     except (ValueError, TypeError, KeyError, ArithmeticError) as error:
-        given = f"it was given {len(x):,} rows of the numeric columns {listing(names)}"
+        given = f"it was given {len(x):,} rows of the columns {listing(x.columns)}"
         raise CannotFit(f"{str(error).strip().rstrip('.')} ({given})") from error
 
 

@@ -28,13 +28,14 @@ class Column:
     values: Numbers  # (n_rows,)
     labels: Numbers | None = None
     missing: Bools | None = None  # None when nothing is missing
+    is_category: bool = False  # by its dtype, even if the labels are numbers
 
     def take(self, keep: Bools) -> "Column":
         missing = None if self.missing is None else _if_any(self.missing[keep])
         if self.labels is None:
             return replace(self, values=self.values[keep], missing=missing)
         codes, used = pd.factorize(self.values[keep])
-        return Column(self.name, codes, self.labels[used], missing)
+        return replace(self, values=codes, labels=self.labels[used], missing=missing)
 
 
 def _if_any(mask: Bools) -> Bools | None:
@@ -58,6 +59,7 @@ def to_column(name: str, series: pd.Series) -> Column:
             "own, for example with df.explode()."
         ) from None
     labels = np.asarray(uniques, dtype=object)
+    is_category = isinstance(series.dtype, pd.CategoricalDtype)
     blank = np.array([isinstance(label, str) and not label.strip() for label in labels] + [True])
     if blank[:-1].any() or codes.min() < 0:
         missing = blank[codes]
@@ -66,8 +68,8 @@ def to_column(name: str, series: pd.Series) -> Column:
         if not len(present):
             return Column(name, np.zeros(len(codes)), missing=missing)
         codes, used = pd.factorize(np.where(missing, present[0], codes))
-        return Column(name, codes, labels[used], missing)
-    return Column(name, codes, labels)
+        return Column(name, codes, labels[used], missing, is_category)
+    return Column(name, codes, labels, None, is_category)
 
 
 def spell(label: Any) -> Any:

@@ -1,12 +1,13 @@
 """Covariates as numeric columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
 from qinikit._inputs.column import Column, floats, hold_numbers
+from qinikit._inputs.experiment import Category
 from qinikit._inputs.formula import Scope, aliases_in, wrong
 from qinikit._limits import MAX_DUMMY_CELLS, MAX_LEVELS
 from qinikit._types import Floats
@@ -14,17 +15,21 @@ from qinikit._types import Floats
 
 def covariate_columns(
     terms: list[str], columns: Mapping[str, Column], scope: Scope
-) -> dict[str, Floats]:
-    """The numeric columns that the terms stand for; a category gives one for each level but one."""
+) -> tuple[dict[str, Floats], dict[str, Category]]:
+    """The numeric columns that the terms stand for, and the categories that some of them code."""
     used = {alias: columns[alias] for alias in aliases_in(" ".join(terms))}
-    categories = {alias for alias in used if any(f"C({alias}" in term for term in terms)}
+    categories = {
+        alias
+        for alias, column in used.items()
+        if (column.is_category and alias in terms) or any(f"C({alias}" in term for term in terms)
+    }
     numeric = {
         alias: floats(column)
         for alias, column in used.items()
         if column.labels is None or (alias not in categories and hold_numbers(column.labels))
     }
     if all(term in numeric for term in terms):
-        return {scope.written(term): numeric[term] for term in terms}
+        return {scope.written(term): numeric[term] for term in terms}, {}
 
     from formulaic import model_matrix
 
@@ -44,7 +49,18 @@ def covariate_columns(
     except Exception as error:
         raise wrong(written, f"It failed: {scope.written(str(error))}") from None
     named = {scope.written(name): matrix[name].to_numpy(float) for name in matrix.columns[1:]}
-    return {name: floats(Column(f"`{name}`", values)) for name, values in named.items()}
+    covariates = {name: floats(Column(f"`{name}`", values)) for name, values in named.items()}
+    return covariates, {
+        scope.written(alias): _category(used[alias], map(scope.written, matrix.columns[at]))
+        for term, at in matrix.model_spec.term_indices.items()
+        for alias in used
+        if str(term) == f"C({alias})" or (str(term) == alias and alias not in numeric)
+    }
+
+
+def _category(column: Column, dummies: Iterable[str]) -> Category:
+    codes, used = pd.factorize(column.values)
+    return Category(codes, used if column.labels is None else column.labels[used], tuple(dummies))
 
 
 def _check_levels(column: Column, n_levels: int) -> None:

@@ -27,6 +27,15 @@ class Provenance:
 
 
 @dataclass(frozen=True, eq=False)
+class Category:
+    """A categorical covariate as it came, and the names of the covariates that code it."""
+
+    codes: Ints  # (n,)
+    levels: Numbers
+    dummies: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Experiment:
     """n units in N clusters. No array shares memory with the user's frame."""
 
@@ -39,6 +48,7 @@ class Experiment:
     source: Provenance
     covariates: dict[str, Floats] = field(default_factory=dict)  # each (n,)
     labels: Numbers | None = None  # (N,), unless the codes follow the labels' order
+    categories: dict[str, Category] = field(default_factory=dict)
 
     @cached_property
     def sizes(self) -> Ints:

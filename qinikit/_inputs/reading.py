@@ -48,6 +48,7 @@ def read_experiment(
     else:
         cluster, labels = np.arange(len(treated)), None
     lookalikes = [text for column in played("cluster") for text in lookalike_cautions(column)]
+    covariates, categories = covariate_columns(roles["covariates"], columns, roles.scope)
     experiment = Experiment(
         cluster=cluster,
         labels=labels,
@@ -59,7 +60,8 @@ def read_experiment(
             finite(column) if ranked_by == "score" else read_policy(column).astype(float)
             for column in played(ranked_by)
         ),
-        covariates=covariate_columns(roles["covariates"], columns, roles.scope),
+        covariates=covariates,
+        categories=categories,
         source=Provenance(
             outcome=str(name("outcome")),
             treatment=str(name("treatment")),

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
@@ -101,6 +102,62 @@ def test_a_level_that_is_absent_from_a_fold_does_no_harm(model):
     curve = df.qini(**ROLES, covariates="region", model=model)
     assert curve.auc.se == pytest.approx(df.qini(**ROLES, model="mean").auc.se, rel=0.02)
     assert f"{model} model, 2 folds; out-of-fold R²" in curve.summary()
+
+
+def by_region(n=600):
+    """Villages whose outcome rises and falls with a region, coded in three ways."""
+    df = Village(0, n=n).data
+    code = df["c"] % 4
+    return df.assign(
+        y=df["y"] + 20 * (code % 2),
+        code=code,
+        region=np.array(["north", "east", "south", "west"])[code],
+        zone=code.astype("category"),
+    )
+
+
+def encoding(name):
+    encoder = make_column_transformer(
+        (OneHotEncoder(handle_unknown="ignore", sparse_output=False), [name]),
+        remainder="passthrough",
+    )
+    return make_pipeline(encoder, LinearRegression())
+
+
+@pytest.mark.parametrize("estimator", ["naive", "additive"])
+@pytest.mark.parametrize(
+    ("term", "name"), [("region", "region"), ("zone", "zone"), ("C(code)", "code")]
+)
+def test_a_pipeline_that_encodes_a_category_by_name_equals_our_dummies(estimator, term, name):
+    df, arguments = by_region(), ROLES | {"outcome": None, "estimator": estimator, "cost": "cost"}
+    theirs = df.sample(frac=1, random_state=0).qini(
+        f"y ~ {term} + x", **arguments, model=encoding(name)
+    )
+    ours, as_number = (df.qini(f"y ~ {t} + x", **arguments) for t in ("region", "code"))
+    np.testing.assert_allclose(*(c.to_frame()[["gain", "budget"]] for c in (theirs, ours)))
+    assert ours.auc.se < 0.7 * as_number.auc.se
+
+
+def test_numbers_with_a_categorical_dtype_are_a_category():
+    df = by_region()
+    assert_same(df.qini(**ROLES, covariates="zone"), df.qini(**ROLES, covariates="region"))
+
+
+def test_boosting_takes_a_named_category_whatever_the_row_order():
+    df, model = by_region(), HistGradientBoostingRegressor(categorical_features=["region"])
+    arguments = ROLES | {"covariates": "region", "model": model.set_params(max_iter=30)}
+    curve = df.qini(**arguments)
+    assert_same(curve, df[::-1].qini(**arguments))
+    assert curve.auc.se < 0.7 * df.qini(**ROLES, model="mean").auc.se
+
+
+def test_a_named_category_that_varies_within_clusters_needs_a_model_by_unit():
+    df = by_region().assign(region=lambda d: np.where(d["junk"] > 0, "new", "used"))
+    arguments = ROLES | {"covariates": "region", "model": encoding("region")}
+    with pytest.raises(QiniError, match="'region' varies within clusters.*share of each level"):
+        df.qini(**arguments)
+    ours = df.qini(**arguments | {"model": "ols"}, estimator="naive")
+    assert_same(df.qini(**arguments, estimator="naive"), ours)
 
 
 @pytest.mark.parametrize(
