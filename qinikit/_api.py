@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from qinikit._errors import QiniError, no_unknown, warn
 from qinikit._inference.analysis import Analysis
@@ -71,7 +72,7 @@ def qini(
     n_points : int, optional
         Points after the origin: 100, or the number of units if that is smaller.
     max_budget : float
-        With no `cost`, the budget of treating all.
+        With no `cost`, the budget per cluster of treating all.
     covariates : column name or list of them, optional
         Known before treatment. They turn on cross-fitted augmentation, which lowers variance.
     model : {"ols", "logit", "poisson", "mean"} or scikit-learn model, optional
@@ -174,7 +175,7 @@ def compare(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> C
 
 
 def _estimators(names: Any, betas: Any) -> list[Estimator | str]:
-    names, betas = (list(x) if isinstance(x, list | tuple | range) else [x] for x in (names, betas))
+    names, betas = (list(x) if is_list_like(x) else [x] for x in (names, betas))
     if not names or not betas:
         raise QiniError("The list of estimators or of betas is empty. Name at least one.")
     if "beta" not in names:

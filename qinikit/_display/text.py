@@ -39,7 +39,8 @@ def clusters(experiment: Experiment) -> str:
     if experiment.source.cluster is None:
         return f"none named, so each of the {len(sizes):,} rows is its own cluster"
     span = f"{sizes.min():,} to {sizes.max():,}" if sizes.min() < sizes.max() else f"{sizes[0]:,}"
-    return f"{len(sizes):,} ({experiment.source.cluster}) of size {span}; {sizes.sum():,} units"
+    units = f"{sizes.sum():,} units" if sizes.max() > 1 else "no unit has a rival to correct for"
+    return f"{len(sizes):,} ({experiment.source.cluster}) of size {span}; {units}"
 
 
 def propensity(experiment: Experiment) -> str:

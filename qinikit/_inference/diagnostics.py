@@ -66,6 +66,8 @@ def advise(
             "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
             "units interfere. If they can, name the cluster that they share."
         ]
+    if not analysis.experiment.outcome.any():
+        return ["The outcome is 0 in every row, so the data cannot tell anything."]
     if any(check.fails for check in analysis.checks):
         return [
             "Settle the warning about the assignment first. Until then the data cannot tell "

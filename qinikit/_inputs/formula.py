@@ -30,9 +30,13 @@ ROLES = {
 EXAMPLE = "bought ~ treat(treated) + score(score) + cluster(buyer)"
 
 _TOKEN = re.compile(
-    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<word>[^\W\d][\w.]*)"""
+    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<word>[^\W\d][\w.]*)|\^"""
 )
 _ALIAS = re.compile(r"_column\d+_")
+_SUBTRACTED_ROLE = re.compile(rf"-[\s(]*({'|'.join(ROLES)})\s*\([^()]*\)?")
+#: Arithmetic on ids would merge unrelated clusters: 1 + 2 is also 2 + 1.
+_JOINED_IDS = re.compile(r"_column\d+_( [-+*/] _column\d+_)+")
+_COMBINE = "If several columns together name a cluster, write cluster(a, b)."
 
 
 @dataclass
@@ -71,6 +75,11 @@ def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
     left, tilde, right = (part.strip() for part in code.partition("~"))
     if not (tilde and left and right):
         raise wrong(formula, "It needs the outcome, then ~, then the other terms.")
+    if subtracted := _SUBTRACTED_ROLE.search(right):  # formulaic would drop it without a word
+        raise wrong(
+            scope.written(subtracted[0]),
+            "Roles are joined by +. A sign goes inside the brackets, as in score(-risk).",
+        )
     roles = {"outcome": [ast.unparse(_expression(left, scope))]}
     for factors in _terms(right, scope):
         calls = [_expression(factor, scope) for factor in factors]
@@ -87,7 +96,12 @@ def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
             raise wrong(term, "A role stands alone, joined to the other terms by +.")
         if call.keywords or not call.args or (len(call.args) > 1 and role != "cluster"):
             raise wrong(term, "Put one column or expression between the brackets.")
-        roles.setdefault(role, []).extend(ast.unparse(argument) for argument in call.args)
+        codes = [ast.unparse(argument) for argument in call.args]
+        if role == "cluster" and "cluster" in roles:
+            raise wrong(term, f"Each unit belongs to one cluster, so there is one term. {_COMBINE}")
+        if role == "cluster" and any(map(_JOINED_IDS.fullmatch, codes)):
+            raise wrong(term, f"That would do arithmetic on the ids. {_COMBINE}")
+        roles.setdefault(role, []).extend(codes)
     return roles
 
 
@@ -113,10 +127,11 @@ def _terms(right: str, scope: Scope) -> list[list[str]]:
     except Exception:  # formulaic raises its own errors, SyntaxError and IndexError
         parsed = None
     if not isinstance(parsed, SimpleFormula):
-        raise wrong(
-            scope.written(_first_bad_term(right)),
-            "Check its brackets and operators, and put names with spaces in backticks.",
-        )
+        term = _first_bad_term(right)
+        fix = "Check its brackets and operators, and put names with spaces in backticks."
+        if "|" in term or term.startswith("cluster("):
+            fix += f" Clusters go in cluster(...). {_COMBINE}"
+        raise wrong(scope.written(term), fix)
     return [[factor.expr for factor in term.factors] for term in parsed]
 
 
@@ -134,6 +149,8 @@ def _resolve(found: re.Match[str], df: pd.DataFrame, scope: Scope) -> str:
     """One token of the formula, as an alias if it names a column."""
     if found["text"]:
         return found[0]
+    if found[0] == "^":  # a power, as in R
+        return "**"
     columns = {str(name): name for name in df.columns} | {
         name: name for name in df.columns if isinstance(name, str)
     }
@@ -142,8 +159,10 @@ def _resolve(found: re.Match[str], df: pd.DataFrame, scope: Scope) -> str:
             raise wrong(found["quoted"], str(not_found(df, found["quoted"])))
         return scope.alias(columns[found["quoted"]])
     word, after = found["word"], found.string[found.end() :].lstrip()
-    head, dot, rest = word.partition(".")
     called = after.startswith("(")
+    if called and word in ("factor", "as.factor"):  # R's names for it
+        word = "C"
+    head, dot, rest = word.partition(".")
     if re.match("=[^=]", after) or (called and word in ROLES):
         return word
     if keyword.iskeyword(word) and not (word in columns and after[:1] in ")+*/:,~"):

@@ -37,11 +37,18 @@ class Roles:
 
     def cautions(self) -> list[str]:
         """Only the user knows whether a part of the outcome's expression came before treatment."""
-        covariates = aliases_in(" ".join(self["covariates"]))
-        return [
+        covariates, outcome = aliases_in(" ".join(self["covariates"])), self["outcome"][0]
+        leaks = [
+            f"The {role} {self.scope.written(code)!r} is made from the outcome, so it looks "
+            "better than it can be in use. Build it from what was known before the treatment."
+            for role in ("score", "policy")
+            for code in self[role]
+            if set(aliases_in(code)).issuperset(aliases_in(outcome))
+        ]
+        return leaks + [
             f"The covariate {self.scope.written(alias)!r} is also part of the outcome. Unless it "
             "was known before the treatment, it biases the curve: leave it out."
-            for alias in aliases_in(self["outcome"][0])
+            for alias in aliases_in(outcome)
             if alias in covariates
         ]
 
@@ -81,10 +88,16 @@ def _names(df: pd.DataFrame, role: str, given: Any) -> list[Hashable]:
     if not names and role != "covariates":
         raise QiniError(f"{role}= is an empty list. Name a column, or leave the argument out.")
     for name in names:
-        if not isinstance(name, Hashable) or isinstance(name, pd.Series):
+        if role == "cost" and is_number(name) and not has_column(df, name):
             raise QiniError(
-                f"{role}= takes a column's name, not a {type(name).__name__}. Put the values "
-                f'in the frame first: df.assign(new=values), then {role}="new".'
+                f"cost= takes a column's name, not the number {name!r}. If every unit costs the "
+                "same, leave it out and give the cost per cluster of treating all as max_budget=."
+            )
+        if not isinstance(name, Hashable) or isinstance(name, pd.Series):
+            several = " or a list of names" * (role in ("cluster", "covariates", "score"))
+            raise QiniError(
+                f"{role}= takes a column's name{several}, not a {type(name).__name__}. To use "
+                f'values, put them in the frame first: df.assign(new=values), then {role}="new".'
             )
     return names
 
@@ -96,9 +109,9 @@ def _check_counts(roles: Roles, ranked_by: str, several: bool) -> None:
         raise QiniError(f"This call takes a {ranked_by}, not a {other}. For a {other}, use {use}.")
     for role in ("outcome", "treatment", ranked_by):
         if not roles[role]:
-            term = "" if role == "outcome" else f", or add {_IN_FORMULA.get(role, role)}(...)"
+            term = "it left of ~" if role == "outcome" else f"{_IN_FORMULA.get(role, role)}(...)"
             raise QiniError(
-                f'The {role} is not named. Pass {role}="column"{term} in a formula. '
+                f'The {role} is not named. Pass {role}="column", or put {term} in a formula. '
                 f"A working example: {EXAMPLE}"
             )
     for role in ("outcome", "treatment", "cost", "propensity", ranked_by):

@@ -110,7 +110,8 @@ class Comparison:
             pairs = text.method_facts(fit)
         else:
             note = (
-                "A larger area does not make an estimator better. A gap means that one is biased."
+                "A larger area does not make an estimator better. A clear gap means that one is "
+                "biased."
             )
             pairs = [*text.data_facts(fit.experiment), ("Note", note)]
         return text.page(

@@ -67,6 +67,11 @@ def test_a_cost_free_of_interference_is_tested_and_draws_no_advice():
     assert with_cost.advice == without.advice
 
 
+def test_an_outcome_that_is_always_zero_tells_nothing():
+    (advice,) = Village(0).data.assign(y=0).qini.diagnose(**ROLES).advice
+    assert "0 in every row" in advice
+
+
 def test_without_clusters_the_diagnosis_cannot_tell():
     report = Village(0).data.qini.diagnose(**ROLES | {"cluster": None})
     assert report.interference.empty

@@ -52,6 +52,13 @@ def test_covariate_terms_are_the_columns_that_they_spell(ragged):
     )
 
 
+def test_powers_and_factors_can_be_written_as_in_r(ragged):
+    df = ragged.assign(g=ragged["buyer"] % 3, arm=np.where(ragged["treated"], "a^b", "a"))
+    r = "bought ~ treat(arm == 'a^b') + score(-(score - 50)^2) + factor(g) + I(score^2)"
+    python = "bought ~ treat(treated) + score(-(score - 50)**2) + C(g) + I(score**2)"
+    assert_same(df.qini(r), df.qini(python))
+
+
 def test_a_formula_sees_the_callers_constants_but_not_its_arrays(ragged):
     rate, scores = 2.0, ragged["score"].to_numpy()  # noqa: F841
     doubled = ragged.qini(FORMULA + " + cost(rate * cost)", **REST)
@@ -78,6 +85,12 @@ def test_a_formula_sees_the_callers_constants_but_not_its_arrays(ragged):
         ("bought ~ treat(treated) + score(scor)", "`scor`"),
         ("bought ~ treat(class) + score(score)", "class"),
         ("bought ~ treat(treated)", "score"),
+        ("bought ~ treat(treated) + score(score) + cluster(buyer + cost)", "cluster(a, b)"),
+        ("bought ~ treat(treated) + score(score) + cluster(buyer*cost)", "cluster(a, b)"),
+        ("bought ~ treat(treated) + score(score) + cluster(buyer:cost)", "cluster(a, b)"),
+        (FORMULA + " + cluster(cost)", "`cluster(cost)`"),
+        (FORMULA + " - cost(cost)", "`- cost(cost)`"),
+        ("bought ~ treat(treated) - score(score)", "score(-risk)"),
     ],
 )
 def test_a_wrong_formula_shows_the_term_and_a_working_example(ragged, formula, shown):
@@ -110,6 +123,18 @@ def test_and_or_and_not_work_on_flags_and_only_on_flags(ragged):
 def test_a_covariate_inside_the_outcome_gets_a_warning(ragged):
     with pytest.warns(qinikit.QiniWarning, match="'bought' is also part of the outcome"):
         ragged.qini("score * bought ~ treat(treated) + score(score) + bought")
+
+
+def test_a_score_made_from_the_outcome_gets_a_warning_and_a_part_of_it_does_not(ragged):
+    with pytest.warns(qinikit.QiniWarning, match="score 'bought' is made from the outcome"):
+        ragged.qini(**RAGGED | {"score": "bought"})
+    summary = ragged.qini("score * bought ~ treat(treated) + score(score)").summary()
+    assert "made from the outcome" not in " ".join(summary.split())
+
+
+def test_a_number_as_the_cost_points_to_the_uniform_budget(ragged):
+    with pytest.raises(QiniError, match="max_budget="):
+        ragged.qini(FORMULA, cost=2.5)
 
 
 def test_a_covariate_of_dressed_numbers_is_refused_unless_it_is_called_a_category(ragged):
