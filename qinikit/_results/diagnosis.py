@@ -92,7 +92,8 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
         {
             "estimator": name,
             "auc": fit.gain.area.estimate,
-            "se": fit.gain.area.se,
+            "lower": fit.gain.area.lower,  # not `se`, which is too small where weight is scarce
+            "upper": fit.gain.area.upper,
             "effective_clusters": round(np.median(fit.gain.spread.effective[1:])),
             "enough": "no" if fit.gain.spread.mostly_thin else "yes",
         }
