@@ -16,9 +16,10 @@ class Village:
 
     `kind` names the simplest assumption that holds: "none", "additive", "pairs" or "fractional".
     The score `s` is informative and `noise` is not. `x` is a strong covariate; `junk` is useless.
+    `clutter` scales all that the outcome holds besides the treatments' effects.
     """
 
-    def __init__(self, seed, n=2_000, kind="additive", largest=6, p=0.3):
+    def __init__(self, seed, n=2_000, kind="additive", largest=6, p=0.3, clutter=1):
         rng = np.random.default_rng(seed)
         self.kind, self.n = kind, n
         self.sizes = rng.integers(1, largest + 1, n)
@@ -26,7 +27,7 @@ class Village:
         rows = len(self.cluster)
         x = rng.normal(size=n)[self.cluster]
         self.effect = rng.normal(1, 1, rows)
-        self.base = 1 + 3 * x + rng.normal(size=rows)
+        self.base = clutter * (1 + 3 * x + rng.normal(size=rows))
         self.price = rng.gamma(2, 1, rows)
         w = (rng.random(rows) < p).astype(int)
         self.data = pd.DataFrame(

@@ -4,11 +4,13 @@ The sample's own standard error cannot show this: the rare, huge terms that woul
 large are the very ones that are absent. So it is worked out from the design.
 """
 
+from functools import cache
+
 import numpy as np
 
 from qinikit._inputs.experiment import Experiment
 from qinikit._types import Floats, Ints
-from qinikit.estimators._rule import Estimator, Propensity
+from qinikit.estimators._rule import Estimator, Propensity, contrast
 
 #: Clusters are unseen if fewer than this many of them, and of all rarer ones, should match.
 FEW_MATCHES = 10
@@ -17,7 +19,7 @@ FEW_MATCHES = 10
 def unseen_outcome(
     experiment: Experiment, estimator: Estimator, response: Floats, fractions: Floats
 ) -> Floats:
-    """At each fraction, the |outcome| per cluster that sits in such clusters."""
+    """At each fraction, the gain per cluster that could be hiding in such clusters."""
     nothing, p, n = np.zeros(len(fractions)), experiment.propensity, experiment.n_clusters
     if estimator.order == 0 or experiment.n_units == n:
         return nothing
@@ -30,11 +32,23 @@ def unseen_outcome(
     relative = outcome / outcome.max()
     informative = relative.sum() ** 2 / np.square(relative).sum() / n
 
+    @cache
+    def at_stake() -> Floats:
+        """An estimate of Σ |Y if treated| + |Y if not|, which bounds what the units can gain.
+
+        A cluster's total will not do: residuals cancel in it, and effects do not.
+        """
+        rows = np.flatnonzero(response != 0)
+        chance = p[rows] if isinstance(p, np.ndarray) else p
+        size = np.abs(response[rows] * contrast(experiment.treated[rows], chance))
+        return np.bincount(experiment.cluster[rows], size, n).astype(float, copy=False)
+
     def unseen(clusters: Ints, halvings: Floats) -> float:
         rarity = np.minimum(halvings, 200).astype(np.intp)
         matches = informative * np.bincount(rarity, np.exp2(-halvings))
         too_rare = np.cumsum(matches[::-1])[::-1] < FEW_MATCHES
-        return np.bincount(rarity, outcome[clusters])[too_rare].sum() / n
+        rare = clusters[too_rare[rarity]]
+        return float(at_stake()[rare].sum()) / n if len(rare) else 0.0
 
     # Every gain subtracts the value of treating none; treating all matters more further along.
     return np.maximum(unseen(*ends[0]), fractions * unseen(*ends[1]))

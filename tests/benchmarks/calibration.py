@@ -52,9 +52,11 @@ def coverage():
 
 
 def boundary():
-    def once(make, estimator, seed):
-        world = make(seed)
-        curve = world.data.qini(**ROLES, estimator=estimator, n_points=10)
+    def once(make, label, seed):
+        world, (estimator, _, covariate) = make(seed), label.partition(" + ")
+        curve = world.data.qini(
+            **ROLES, estimator=estimator, covariates=covariate or None, n_points=10
+        )
         frame, band, truth = curve.to_frame()[1:], curve.band()[1:], world.truth()[0][1:]
         miss, plain = abs(frame["gain"] - truth), 1.96 * frame["se"]
         stretch = ((band["upper"] - band["gain"]) / (frame["upper"] - frame["gain"])).max()
@@ -79,6 +81,11 @@ def boundary():
         (f"village, N = {n}", partial(Village, n=n), "additive") for n in (12, 24, 48, 96, 200)
     ]
     runs += [(f"village, N = {n:,}", partial(Village, n=n), "ipw") for n in (100, 1_000, 10_000)]
+    quiet = partial(Village, kind="none", largest=15, clutter=0.05)
+    runs += [
+        (f"quiet village, p = {p}", partial(quiet, p=p), f"{estimator} + x")
+        for estimator, p in (("ipw", 0.3), ("additive", 0.1), ("beta=2", 0.1), ("beta=3", 0.1))
+    ]
     for name, make, estimator in runs:
         yield {"world": name, "estimator": estimator} | dict(
             repeat(partial(once, make, estimator)).mean()

@@ -83,6 +83,15 @@ def test_large_clusters_that_never_match_are_noticed_among_many_small_ones():
     assert curve.at(fraction=1).lower < naive < curve.at(fraction=1).upper
 
 
+@pytest.mark.parametrize("estimator", ["ipw", "fractional"])
+def test_a_good_outcome_model_does_not_hide_the_gain_in_clusters_that_never_match(estimator):
+    world = Village(0, n=120, kind="none", largest=40, clutter=0.05)
+    with pytest.warns(QiniWarning, match="too large"):
+        curve = world.data.qini(**ROLES, estimator=estimator, covariates="x", n_points=10)
+    frame = curve.to_frame()
+    assert pd.Series(world.truth()[0]).between(frame["lower"], frame["upper"]).all()
+
+
 def test_thorntons_villages_are_too_large_for_ipw():
     df, formula = (
         qinikit.datasets.thornton_hiv(),
