@@ -76,22 +76,28 @@ def decide(fit: Fit, fraction: Any, budget: Any, per: str) -> Decision:
             )
         fraction = affordable(fractions, fit.budget, min(budget, most))
 
-    weights = _weights(fractions, fraction)
-    terms = fit.gain.terms.combine(weights)
-    gain = terms.sum() / experiment.n_clusters
-    if budget is not None and fit.cost is not None:
-        # Had the cost come out higher, we would have stopped earlier and gained less.
-        terms = terms - _slope(fit, fraction) * fit.cost.terms.combine(weights)
-    spread = fit.gain.mean_of(terms, weights)
     count = math.floor(fraction * experiment.n_units + 0.5 + 1e-9)
     cut = rank(experiment.scores[fit.plan.score], np.array([count]))
     return Decision(
-        **asdict(spread.estimate(shift=gain - spread.mean[0], scale=scale)),
+        **asdict(_gain(fit, fraction, scale, at_budget=budget is not None)),
         fraction=fraction,
-        budget=float(weights @ fit.budget) * scale,
+        budget=float(_weights(fractions, fraction) @ fit.budget) * scale,
         threshold=cut.threshold[0].item(),
         tie_share=float(cut.share[0]),
     )
+
+
+def _gain(fit: Fit, fraction: float, scale: float, at_budget: bool) -> Estimate:
+    weights, drawn = _weights(fit.plan.fractions, fraction), fit.gain.spread
+    cost = fit.cost if at_budget else None
+    if cost is None and weights.max() == 1:
+        return drawn.estimate(scale=scale, point=int(weights.argmax()))
+    terms = fit.gain.terms.combine(weights)
+    if cost is not None:
+        # Had the cost come out higher, we would have stopped earlier and gained less.
+        terms = terms - _slope(fit, fraction) * cost.terms.combine(weights)
+    spread = fit.gain.mean_of(terms, weights, float(weights @ drawn.one_more))
+    return spread.estimate(shift=weights @ drawn.mean - spread.mean[0], scale=scale)
 
 
 def _slope(fit: Fit, fraction: float) -> float:

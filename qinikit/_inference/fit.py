@@ -29,10 +29,10 @@ class Track:
     unseen: Floats
     n_clusters: int
 
-    def mean_of(self, terms: Floats, weights: Floats) -> Spread:
+    def mean_of(self, terms: Floats, weights: Floats, one_more: float | None = None) -> Spread:
         """The mean of some terms that draw on this track's points with the given weights."""
         return spread_of_terms(
-            terms, self.n_clusters, self.spread.level, float(weights @ self.unseen)
+            terms, self.n_clusters, self.spread.level, float(weights @ self.unseen), one_more
         )
 
     @cached_property

@@ -69,6 +69,7 @@ class Spread:
     thin: Bools  # where the interval was widened
     blind: bool  # whether unseen outcome is among the reasons
     level: float
+    one_more: Floats  # what one more typical cluster would add to the mean
 
     @property
     def mostly_thin(self) -> bool:
@@ -79,14 +80,25 @@ class Spread:
         mean, reach = self.mean * scale, self.reach * scale
         return {name: mean, "se": self.se * scale, "lower": mean - reach, "upper": mean + reach}
 
-    def estimate(self, shift: float = 0, scale: float = 1) -> Estimate:
-        """The first point, which for a single number is the only one."""
-        mean, se, reach = (float(a[0]) * scale for a in (self.mean + shift, self.se, self.reach))
+    def estimate(self, shift: float = 0, scale: float = 1, point: int = 0) -> Estimate:
+        """One point. For a single number, the first is the only one."""
+        parts = (self.mean + shift, self.se, self.reach)
+        mean, se, reach = (float(part[point]) * scale for part in parts)
         return Estimate(mean, se, mean - reach, mean + reach, self.level)
 
 
-def spread_of(sums: Sums, n: int, level: float, unseen: Any = 0.0, exact: Any = False) -> Spread:
-    """`unseen` is from `support.unseen_outcome`; `exact` marks terms that are 0 by construction."""
+def spread_of(
+    sums: Sums,
+    n: int,
+    level: float,
+    unseen: Any = 0.0,
+    exact: Any = False,
+    one_more: float | None = None,
+) -> Spread:
+    """`unseen` is from `support.unseen_outcome`; `exact` marks terms that are 0 by construction.
+
+    `one_more` is judged from these sums, unless they are one point of a curve that has its own.
+    """
     if not (np.isfinite(sums.squares).all() and np.isfinite(sums.total).all()):
         raise QiniError(
             "The weighted outcomes are too large to hold in a float. Either the clusters are far "
@@ -101,16 +113,20 @@ def spread_of(sums: Sums, n: int, level: float, unseen: Any = 0.0, exact: Any = 
     blind = (unseen > se / 2) & ~np.asarray(exact)
     thin = blind | ((effective < FEW_CLUSTERS - 1e-6) & ~np.asarray(exact))
     reach = normal_quantile(level) * se
+    if one_more is None:
+        one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
     if thin.any():
         from scipy.special import stdtrit
 
         # Student's t, as if one more cluster had counted; then the outcome that went unseen.
-        one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
         wide = stdtrit(effective + 2, (1 + level) / 2) * np.hypot(se, one_more) + unseen
         reach = np.where(thin, wide, reach)
-    return Spread(mean, se, reach, effective, thin, bool(blind.any()), level)
+    at_each = np.where(exact, 0.0, np.full(len(mean), one_more))
+    return Spread(mean, se, reach, effective, thin, bool(blind.any()), level, at_each)
 
 
-def spread_of_terms(terms: Floats, n: int, level: float, unseen: float = 0.0) -> Spread:
+def spread_of_terms(
+    terms: Floats, n: int, level: float, unseen: float = 0.0, one_more: float | None = None
+) -> Spread:
     """The mean of n terms, of which the ones left out are 0."""
-    return spread_of(Sums.of([terms[None, :]], 1), n, level, unseen)
+    return spread_of(Sums.of([terms[None, :]], 1), n, level, unseen, one_more=one_more)

@@ -49,6 +49,22 @@ def test_the_engine_equals_the_plain_equations(df, estimator, n_points, by_unit)
     )
 
 
+@given(experiments(), any_estimator, st.integers(1, 9))
+def test_reading_a_point_gives_the_interval_that_is_drawn_there(df, estimator, n_points):
+    curve = df.qini(**ROLES, estimator=estimator, n_points=n_points)
+    for row in curve.to_frame().itertuples():
+        read = curve.at(fraction=row.fraction)
+        assert (read.lower, read.upper) == (row.lower, row.upper)
+
+
+def test_a_widened_interval_does_not_jump_between_points():
+    curve = Village(0, n=100).data.qini(**ROLES, estimator="ipw", n_points=10)
+    frame = curve.to_frame()
+    assert frame["widened"][1:].all()
+    just_before = [curve.at(fraction=fraction - 1e-7).upper for fraction in frame["fraction"][1:]]
+    np.testing.assert_allclose(just_before, frame["upper"][1:], rtol=1e-4)
+
+
 @given(experiments(), any_estimator)
 def test_paired_differences_equal_the_plain_equations(df, estimator):
     both = df.qini.compare(**ROLES | {"score": ["s", "other"]}, estimator=estimator, n_points=4)
