@@ -101,7 +101,8 @@ def qini(
     Warns
     -----
     QiniWarning
-        If few clusters carry the weight, or the assignment does not look like independent coins.
+        If few clusters carry the weight, if a few extreme ones skew the estimate, or if the
+        assignment does not look like independent coins.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """Reading a curve at one fraction or budget."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,8 @@ def _gain(fit: Fit, fraction: float, scale: float, at_budget: bool) -> Estimate:
     if cost is not None:
         # Had the cost come out higher, we would have stopped earlier and gained less.
         terms = terms - _slope(fit, fraction) * cost.terms.combine(weights)
-    spread = fit.gain.mean_of(terms, weights, float(weights @ drawn.one_more))
+    tails = replace(drawn.tails, one_more=drawn.tails.one_more * (1 - weights[0]))  # 0 is exact
+    spread = fit.gain.mean_of(terms, weights, tails)
     return spread.estimate(shift=weights @ drawn.mean - spread.mean[0], scale=scale)
 
 

@@ -84,7 +84,7 @@ def advise(
             f"off by anything from {size}. Decide from what you know of the setting.",
         }[first.verdict]
     ]
-    if "ipw" in fits and not fits["ipw"].gain.spread.mostly_thin:
+    if "ipw" in fits and not fits["ipw"].gain.spread.doubtful:
         ratio = fits["ipw"].gain.area.se / max(fits["additive"].gain.area.se, 1e-300)
         advice.append(
             f'Enough clusters match for estimator="ipw", which is unbiased under any interference. '
@@ -106,7 +106,7 @@ def advise(
             f"The data cannot tell whether {rungs[step].richer} would change that curve; bias may "
             "remain."
         )
-    if fits[pick].gain.spread.mostly_thin:
+    if fits[pick].gain.spread.doubtful:
         advice.append("Even that estimator rests on few clusters. Only more clusters will help.")
     if _needed(cost_rungs) > _needed(rungs):
         advice.append(_cost_advice(cost_rungs[_needed(cost_rungs) - 1]))

@@ -11,7 +11,7 @@ from qinikit._engine.ranking import Ranking, area_weights, break_ties, point_cou
 from qinikit._engine.terms import Coins, Steps, Sums, Terms, take_steps
 from qinikit._errors import QiniError, one_of
 from qinikit._inference.augment import Response
-from qinikit._inference.spread import Estimate, Spread, spread_of, spread_of_terms
+from qinikit._inference.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
 from qinikit._inference.support import unseen_outcome
 from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.settings import Settings
@@ -29,10 +29,10 @@ class Track:
     unseen: Floats
     n_clusters: int
 
-    def mean_of(self, terms: Floats, weights: Floats, one_more: float | None = None) -> Spread:
+    def mean_of(self, terms: Floats, weights: Floats, tails: Tails | None = None) -> Spread:
         """The mean of some terms that draw on this track's points with the given weights."""
         return spread_of_terms(
-            terms, self.n_clusters, self.spread.level, float(weights @ self.unseen), one_more
+            terms, self.n_clusters, self.spread.level, float(weights @ self.unseen), tails
         )
 
     @cached_property
@@ -102,7 +102,9 @@ def track_of(plan: Plan, estimator: Estimator, response: Response) -> Track:
     exact = plan.counts == 0
     unseen = unseen_outcome(plan.experiment, estimator, response.values, plan.fractions) * ~exact
     n = plan.experiment.n_clusters
-    return Track(steps, spread_of(steps.sums, n, plan.settings.level, unseen, exact), unseen, n)
+    tails = Tails.of(steps.sums, steps.combine(area_weights(len(exact) - 1)), n)
+    spread = spread_of(steps.sums, n, plan.settings.level, tails, unseen, exact)
+    return Track(steps, spread, unseen, n)
 
 
 def scale_of(per: Any, n_clusters: int, n_units: int) -> float:
@@ -160,8 +162,9 @@ class Fit:
             arrays = (experiment.treated, experiment.propensity, response.values, plan.fractions)
             terms = Coins(plan.layout, self.estimator, *arrays)
             sums = Sums.of(terms.slabs(), len(plan.fractions))
-            level, exact = plan.settings.level, plan.fractions == 0
-            spread = spread_of(sums, track.n_clusters, level, track.unseen, exact)
+            n, level, exact = track.n_clusters, plan.settings.level, plan.fractions == 0
+            tails = Tails.of(sums, track.area_terms, n)  # the curve's skew saves a second pass
+            spread = spread_of(sums, n, level, tails, track.unseen, exact)
             return replace(track, terms=terms, spread=spread)
 
         cost = None if self.cost is None else coins(self.cost, self.responses[1])
@@ -175,20 +178,26 @@ def fit(plan: Plan, estimator: Estimator, responses: list[Response]) -> Fit:
 
 def support_cautions(fit: Fit, spread: Spread) -> list[str]:
     experiment, sizes = fit.experiment, fit.experiment.sizes
-    if not spread.mostly_thin:
+    if not spread.doubtful:
         return []
     if not experiment.outcome.any():
         return [f"The outcome {experiment.source.outcome!r} is 0 in every row, so the gain is 0."]
+    widened = "The standard error cannot be trusted, so the intervals were widened."
+    fix = 'estimator="additive" or more clusters' if fit.estimator.order > 1 else "more clusters"
+    if not spread.mostly_thin:
+        return [
+            f"With the {fit.estimator.title} estimator, a few extreme clusters pull the estimate "
+            f"one way. {widened} Look for outliers in the clusters' totals of "
+            f"{experiment.source.outcome!r}. If they are real, it takes {fix}."
+        ]
     count = (
         f"only about {np.median(spread.effective[spread.thin]):,.0f} of {len(sizes):,} "
         "clusters carry the weight"
     )
-    widened = "The standard error cannot be trusted, so the intervals were widened."
     if fit.estimator.order > 1 and sizes.max() > 2 and spread.blind:
         return [
             f"The clusters of {experiment.source.cluster!r} (up to {sizes.max():,} units) are too "
             f"large for {fit.estimator.title}: large ones almost never match a policy, and "
             f'{count}. {widened} Use estimator="additive", or "beta" with a low β.'
         ]
-    fix = 'estimator="additive" or more clusters' if fit.estimator.order > 1 else "more clusters"
     return [f"With the {fit.estimator.title} estimator, {count}. {widened} It takes {fix}."]

@@ -5,7 +5,8 @@ import numpy as np
 from qinikit._engine.ranking import area_weights
 from qinikit._engine.terms import Sums
 from qinikit._inference.fit import Track, check_dense
-from qinikit._inference.spread import Estimate, Spread, spread_of, spread_of_terms
+from qinikit._inference.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
+from qinikit._types import Floats
 
 #: A difference this small beside the curves themselves is rounding.
 _ROUNDING = 1e-9
@@ -23,11 +24,17 @@ def pointwise_difference(first: Track, second: Track) -> Spread:
     sums = Sums(sums.total * real, sums.squares * real, sums.magnitude * real)
     # Curves that agree in every cluster are equal by construction, unless too few clusters count.
     exact = ~real & ~(first.spread.thin | second.spread.thin)
-    return spread_of(sums, n, first.spread.level, np.maximum(first.unseen, second.unseen), exact)
+    tails = Tails.of(sums, _area_gaps(first, second), n)
+    unseen = np.maximum(first.unseen, second.unseen)
+    return spread_of(sums, n, first.spread.level, tails, unseen, exact)
+
+
+def _area_gaps(first: Track, second: Track) -> Floats:
+    gaps = first.area_terms - second.area_terms
+    return gaps * (np.abs(gaps) > _ROUNDING * np.abs(first.area_terms).max(initial=0))
 
 
 def area_difference(first: Track, second: Track) -> Estimate:
-    terms = first.area_terms - second.area_terms
-    terms *= np.abs(terms) > _ROUNDING * np.abs(first.area_terms).max(initial=0)
+    terms = _area_gaps(first, second)
     unseen = area_weights(len(first.unseen) - 1) @ np.maximum(first.unseen, second.unseen)
     return spread_of_terms(terms, first.n_clusters, first.spread.level, float(unseen)).estimate()

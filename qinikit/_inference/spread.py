@@ -1,4 +1,4 @@
-"""Means of clusters' terms with their intervals, widened where few clusters carry the weight."""
+"""Means of clusters' terms with their intervals, widened where the normal one would fail."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,6 +14,9 @@ from qinikit._types import Bools, Floats
 #: Three times the number of effective clusters below which the normal interval stops covering.
 #: tutorials/reference/uncertainty.md has the measurement.
 FEW_CLUSTERS = 30
+
+#: The skewness of a mean at which the normal interval's coverage falls below 93%, on the same page.
+MOST_SKEW = 0.25
 
 
 def normal_quantile(level: float) -> float:
@@ -58,6 +61,31 @@ class Estimate:
         )
 
 
+@dataclass(frozen=True)
+class Tails:
+    """How the terms depart from normal. All points of a curve share one judgement of this."""
+
+    one_more: float  # what one more typical cluster would add to the mean
+    skew: float  # the size of the mean's skewness
+
+    @staticmethod
+    def of(sums: Sums, terms: Floats, n: int) -> "Tails":
+        """From the sums at all points, and the terms of one figure that stands for them."""
+        with np.errstate(all="ignore"):  # spread_of refuses what overflowed
+            one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
+            scaled = terms / max(np.abs(terms).max(initial=0), 1e-300)
+            mean, zeros = scaled.sum() / n, n - len(terms)
+            gaps = scaled - mean
+            squares = gaps * gaps
+            second = squares.sum() + zeros * mean**2
+            third = (squares * gaps).sum() - zeros * mean**3
+        return Tails(float(one_more), float(abs(third) / second**1.5) if second > 1e-20 else 0.0)
+
+    @property
+    def lopsided(self) -> bool:
+        return self.skew > MOST_SKEW
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
     """Estimates at several points."""
@@ -66,10 +94,19 @@ class Spread:
     se: Floats
     reach: Floats  # half the interval
     effective: Floats  # (Σ|term|)² / Σ term²: how many equal terms would weigh the same
-    thin: Bools  # where the interval was widened
+    thin: Bools  # where too few clusters carry the weight
     blind: bool  # whether unseen outcome is among the reasons
     level: float
-    one_more: Floats  # what one more typical cluster would add to the mean
+    tails: Tails
+
+    @property
+    def widened(self) -> Bools:
+        return self.thin | (self.tails.lopsided & (self.se > 0))
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether the usual interval fails on enough of the curve to warn of it."""
+        return self.mostly_thin or self.tails.lopsided
 
     @property
     def mostly_thin(self) -> bool:
@@ -88,17 +125,9 @@ class Spread:
 
 
 def spread_of(
-    sums: Sums,
-    n: int,
-    level: float,
-    unseen: Any = 0.0,
-    exact: Any = False,
-    one_more: float | None = None,
+    sums: Sums, n: int, level: float, tails: Tails, unseen: Any = 0.0, exact: Any = False
 ) -> Spread:
-    """`unseen` is from `support.unseen_outcome`; `exact` marks terms that are 0 by construction.
-
-    `one_more` is judged from these sums, unless they are one point of a curve that has its own.
-    """
+    """`unseen` is from `support.unseen_outcome`; `exact` marks terms that are 0 by construction."""
     if not (np.isfinite(sums.squares).all() and np.isfinite(sums.total).all()):
         raise QiniError(
             "The weighted outcomes are too large to hold in a float. Either the clusters are far "
@@ -112,21 +141,23 @@ def spread_of(
     effective = sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))
     blind = (unseen > se / 2) & ~np.asarray(exact)
     thin = blind | ((effective < FEW_CLUSTERS - 1e-6) & ~np.asarray(exact))
-    reach = normal_quantile(level) * se
-    if one_more is None:
-        one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
+    z = normal_quantile(level)
+    reach = z * se
+    if tails.lopsided:
+        # Twice the Edgeworth correction to t: a sample that lacks its tail understates the skew.
+        reach = (z + tails.skew * (2 * z**2 + 1) / 3) * se
     if thin.any():
         from scipy.special import stdtrit
 
         # Student's t, as if one more cluster had counted; then the outcome that went unseen.
-        wide = stdtrit(effective + 2, (1 + level) / 2) * np.hypot(se, one_more) + unseen
-        reach = np.where(thin, wide, reach)
-    at_each = np.where(exact, 0.0, np.full(len(mean), one_more))
-    return Spread(mean, se, reach, effective, thin, bool(blind.any()), level, at_each)
+        wide = stdtrit(effective + 2, (1 + level) / 2) * np.hypot(se, tails.one_more) + unseen
+        reach = np.where(thin, np.maximum(wide, reach), reach)
+    return Spread(mean, se, reach, effective, thin, bool(blind.any()), level, tails)
 
 
 def spread_of_terms(
-    terms: Floats, n: int, level: float, unseen: float = 0.0, one_more: float | None = None
+    terms: Floats, n: int, level: float, unseen: float = 0.0, tails: Tails | None = None
 ) -> Spread:
     """The mean of n terms, of which the ones left out are 0."""
-    return spread_of(Sums.of([terms[None, :]], 1), n, level, unseen, one_more=one_more)
+    sums = Sums.of([terms[None, :]], 1)
+    return spread_of(sums, n, level, tails or Tails.of(sums, terms, n), unseen)

@@ -89,7 +89,8 @@ class QiniCurve:
         DataFrame
             `fraction`, `budget`, `gain`, `se`, `lower`, `upper`, `budget_se`; the policy, as
             `threshold` and `tie_share` (see `Decision`); `effective_clusters`, the number that
-            carry the weight; and `widened`, true where they are too few for the usual interval.
+            carry the weight; and `widened`, true where they are too few, or too lopsided, for the
+            usual interval.
         """
         return curve_frame(self._fit, per)
 

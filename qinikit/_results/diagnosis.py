@@ -28,7 +28,7 @@ class Diagnosis:
         The number of `clusters` of each `size`.
     support : DataFrame
         For each `estimator` and `fraction`: `effective_clusters`, and whether the interval is
-        `widened` for lack of them.
+        `widened`, for lack of them or because their terms are lopsided.
     assignment : DataFrame
         Tests of independent coins at the propensity: `check`, `z`, `p_value`, and `alarm` where
         that is small enough for a warning.
@@ -68,7 +68,7 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
                 "estimator": name,
                 "fraction": fit.plan.fractions[1:],
                 "effective_clusters": fit.gain.spread.effective[1:],
-                "widened": fit.gain.spread.thin[1:],
+                "widened": fit.gain.spread.widened[1:],
             }
         )
         for name, fit in fits.items()
@@ -95,7 +95,7 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
             "lower": fit.gain.area.lower,  # not `se`, which is too small where weight is scarce
             "upper": fit.gain.area.upper,
             "effective_clusters": round(np.median(fit.gain.spread.effective[1:])),
-            "enough": "no" if fit.gain.spread.mostly_thin else "yes",
+            "enough": "no" if fit.gain.spread.doubtful else "yes",
         }
         for name, fit in fits.items()
     )

@@ -20,7 +20,7 @@ def curve_frame(fit: Fit, per: str) -> pd.DataFrame:
             "threshold": fit.plan.ranking.threshold,
             "tie_share": fit.plan.ranking.share,
             "effective_clusters": spread.effective,
-            "widened": spread.thin,
+            "widened": spread.widened,
         },
         copy=True,
     )

@@ -66,7 +66,7 @@ def policy_value(fit: Fit) -> tuple[PolicyValue, list[str]]:
     unseen = unseen_outcome(fit.experiment, fit.estimator, response.values, np.array([fraction]))
     spread = _value(fit, response, unseen)
     cautions = list(fit.cautions)
-    if not fit.gain.spread.thin[-1]:
+    if not fit.gain.spread.doubtful:
         cautions += support_cautions(fit, spread)
     value, gain = spread.estimate(), _last(fit.gain)
     cost = None if fit.cost is None else _last(fit.cost)

@@ -62,11 +62,12 @@ def boundary():
         stretch = ((band["upper"] - band["gain"]) / (frame["upper"] - frame["gain"])).max()
         return {
             "effective clusters": frame["effective_clusters"].median(),
+            "skewness": curve._fit.gain.spread.tails.skew,
             "plain pointwise": 100 * (miss <= plain).mean(),
             "plain band": 100 * (miss <= stretch * plain).all(),
             "our pointwise": 100 * (miss <= frame["upper"] - frame["gain"]).mean(),
             "our band": 100 * (miss <= band["upper"] - band["gain"]).all(),
-            "warned": 100 * any("carry the weight" in text for text in curve._fit.cautions),
+            "warned": 100 * any("were widened" in text for text in curve._fit.cautions),
         }
 
     runs = [
@@ -83,8 +84,15 @@ def boundary():
     runs += [(f"village, N = {n:,}", partial(Village, n=n), "ipw") for n in (100, 1_000, 10_000)]
     quiet = partial(Village, kind="none", largest=15, clutter=0.05)
     runs += [
-        (f"quiet village, p = {p}", partial(quiet, p=p), f"{estimator} + x")
-        for estimator, p in (("ipw", 0.3), ("additive", 0.1), ("beta=2", 0.1), ("beta=3", 0.1))
+        (f"quiet village, p = {p}, N = {n:,}", partial(quiet, p=p, n=n), f"{estimator} + x")
+        for estimator, p, n in (
+            ("ipw", 0.3, 2_000),
+            ("additive", 0.1, 2_000),
+            ("beta=2", 0.1, 8_000),
+            ("beta=2", 0.1, 4_000),
+            ("beta=2", 0.1, 2_000),
+            ("beta=3", 0.1, 2_000),
+        )
     ]
     for name, make, estimator in runs:
         yield {"world": name, "estimator": estimator} | dict(

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import qinikit
 from qinikit import QiniWarning
@@ -72,6 +73,42 @@ def test_where_the_usual_interval_fails_a_warning_fires_and_the_interval_widens(
         assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
         covered.append(pd.Series(world.truth()[0]).between(frame["lower"], frame["upper"])[1:])
     assert np.mean(covered) > 0.93
+
+
+def test_lopsided_terms_get_a_warning_though_many_clusters_carry_the_weight():
+    rows = []
+    for seed in range(100):
+        world = Village(seed, kind="none", largest=15, p=0.1, clutter=0.05)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", QiniWarning)
+            curve = world.data.qini(**ROLES, estimator="beta=2", covariates="x", n_points=10)
+        frame = curve.to_frame()[1:]
+        miss = abs(frame["gain"] - world.truth()[0][1:])
+        rows.append(
+            {
+                "effective": frame["effective_clusters"].median(),
+                "warned": any("extreme clusters" in str(w.message) for w in caught),
+                "plain": (miss <= 1.96 * frame["se"]).mean(),
+                "ours": (miss <= frame["upper"] - frame["gain"]).mean(),
+            }
+        )
+    mean = pd.DataFrame(rows).mean()
+    assert mean["effective"] > 60
+    assert mean["warned"] > 0.6
+    assert mean["plain"] < 0.93 < mean["ours"]
+
+
+def test_the_widening_for_skew_follows_the_plain_formula():
+    rng = np.random.default_rng(0)
+    w, y = rng.integers(0, 2, 5_000), rng.poisson(0.5, 5_000) * 1.0  # many clusters are all 0
+    y[w.argmax()] = 60
+    df = pd.DataFrame({"w": w, "y": y, "s": 0})
+    with pytest.warns(QiniWarning, match="outliers in the clusters' totals of 'y'"):
+        curve = df.qini("y ~ treat(w) + score(s)", propensity=0.5)
+    end, z = curve.at(fraction=1), stats.norm.ppf(0.975)
+    skew = stats.skew(y * (4 * w - 2)) / np.sqrt(len(y))
+    assert end.upper - end.estimate == pytest.approx((z + skew * (2 * z**2 + 1) / 3) * end.se)
+    assert curve.to_frame()["widened"].tolist() == [False] + [True] * 100
 
 
 def test_large_clusters_that_never_match_are_noticed_among_many_small_ones():
