@@ -118,7 +118,7 @@ def by_region(n=600):
 
 def encoding(name):
     encoder = make_column_transformer(
-        (OneHotEncoder(handle_unknown="ignore", sparse_output=False), [name]),
+        (OneHotEncoder(drop="first", sparse_output=False), [name]),
         remainder="passthrough",
     )
     return make_pipeline(encoder, LinearRegression())
