@@ -1,12 +1,14 @@
 """Each cluster's gain term along the curve: under the score's policies, or under coin flips."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
 from qinikit._engine.layout import Block, Layout
+from qinikit._engine.ranking import area_weights
 from qinikit._types import Bools, Floats
 from qinikit.estimators._rule import Estimator, Propensity, running
 
@@ -33,14 +35,23 @@ class Sums:
         return Sums(total, squares, magnitude)
 
 
-class Terms(Protocol):
+class Terms(ABC):
     """Terms on the same clusters come in the same order, so they can be paired."""
 
+    layout: Layout
+
+    @abstractmethod
     def slabs(self) -> Iterator[Floats]:
         """The terms as (points, clusters) matrices, a few clusters at a time."""
 
+    @abstractmethod
     def combine(self, weights: Floats) -> Floats:
         """Each active cluster's weighted sum over the points."""
+
+    @cached_property
+    def areas(self) -> Floats:
+        """The area under each active cluster's own curve."""
+        return self.combine(area_weights(len(self.layout.ranking.share) - 1))
 
 
 def _columns(block: Block, n_points: int) -> Iterator[slice]:
@@ -49,7 +60,7 @@ def _columns(block: Block, n_points: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class Steps(Terms):
     """The terms under the score's policies, held as one step for each unit."""
 
     layout: Layout
@@ -117,7 +128,7 @@ def _at_cuts_only(terms: Floats, block: Block) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Coins:
+class Coins(Terms):
     """The terms when each unit is treated at random, with chance q at the point of fraction q."""
 
     layout: Layout

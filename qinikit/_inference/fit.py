@@ -36,12 +36,8 @@ class Track:
         )
 
     @cached_property
-    def area_terms(self) -> Floats:
-        return self.terms.combine(area_weights(len(self.unseen) - 1))
-
-    @property
     def area(self) -> Estimate:
-        return self.mean_of(self.area_terms, area_weights(len(self.unseen) - 1)).estimate()
+        return self.mean_of(self.terms.areas, area_weights(len(self.unseen) - 1)).estimate()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +98,7 @@ def track_of(plan: Plan, estimator: Estimator, response: Response) -> Track:
     exact = plan.counts == 0
     unseen = unseen_outcome(plan.experiment, estimator, response.values, plan.fractions) * ~exact
     n = plan.experiment.n_clusters
-    tails = Tails.of(steps.sums, steps.combine(area_weights(len(exact) - 1)), n)
+    tails = Tails.of(steps.sums, steps.areas, n)
     spread = spread_of(steps.sums, n, plan.settings.level, tails, unseen, exact)
     return Track(steps, spread, unseen, n)
 
@@ -163,7 +159,7 @@ class Fit:
             terms = Coins(plan.layout, self.estimator, *arrays)
             sums = Sums.of(terms.slabs(), len(plan.fractions))
             n, level, exact = track.n_clusters, plan.settings.level, plan.fractions == 0
-            tails = Tails.of(sums, track.area_terms, n)  # the curve's skew saves a second pass
+            tails = Tails.of(sums, track.terms.areas, n)  # the curve's skew saves a second pass
             spread = spread_of(sums, n, level, tails, track.unseen, exact)
             return replace(track, terms=terms, spread=spread)
 

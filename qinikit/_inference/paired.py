@@ -30,8 +30,8 @@ def pointwise_difference(first: Track, second: Track) -> Spread:
 
 
 def _area_gaps(first: Track, second: Track) -> Floats:
-    gaps = first.area_terms - second.area_terms
-    return gaps * (np.abs(gaps) > _ROUNDING * np.abs(first.area_terms).max(initial=0))
+    gaps = first.terms.areas - second.terms.areas
+    return gaps * (np.abs(gaps) > _ROUNDING * np.abs(first.terms.areas).max(initial=0))
 
 
 def area_difference(first: Track, second: Track) -> Estimate:

@@ -7,7 +7,7 @@ import numpy as np
 from qinikit._display import text
 from qinikit._engine.terms import Steps
 from qinikit._inference.augment import Response
-from qinikit._inference.fit import Fit, Track, support_cautions
+from qinikit._inference.fit import Fit, support_cautions
 from qinikit._inference.spread import Estimate, Spread, spread_of_terms
 from qinikit._inference.support import unseen_outcome
 from qinikit._types import Floats
@@ -45,11 +45,6 @@ class PolicyValue:
         return str(self._summary)
 
 
-def _last(track: Track) -> Estimate:
-    columns = [float(column[-1]) for column in track.spread.columns("gain").values()]
-    return Estimate(*columns, level=track.spread.level)  # type: ignore[misc]
-
-
 def _value(fit: Fit, response: Response, unseen: Floats) -> Spread:
     steps, n = fit.gain.terms, fit.experiment.n_clusters
     assert isinstance(steps, Steps)
@@ -68,8 +63,8 @@ def policy_value(fit: Fit) -> tuple[PolicyValue, list[str]]:
     cautions = list(fit.cautions)
     if not fit.gain.spread.doubtful:
         cautions += support_cautions(fit, spread)
-    value, gain = spread.estimate(), _last(fit.gain)
-    cost = None if fit.cost is None else _last(fit.cost)
+    value, gain = spread.estimate(), fit.gain.spread.estimate(point=-1)
+    cost = None if fit.cost is None else fit.cost.spread.estimate(point=-1)
     pairs = [("Value", repr(value)), ("Gain", repr(gain))] + [("Cost", repr(cost))] * bool(cost)
     pairs += text.method_facts(fit) + text.warning_facts(cautions)
     heading = (
