@@ -7,19 +7,20 @@ Estimation under Clustered Network Interference".
 import importlib
 from typing import Any
 
-from qinikit import _accessor, estimators  # noqa: F401
-from qinikit._api import compare, diagnose, qini, value
+from qinikit import estimators
+from qinikit._analysis.decision import Decision
+from qinikit._calls import accessor as _accessor  # noqa: F401
+from qinikit._calls.experiments import compare, diagnose, qini, value
 from qinikit._display.notebook import show
 from qinikit._errors import QiniError, QiniWarning
-from qinikit._inference.decision import Decision
-from qinikit._inference.spread import Estimate
 from qinikit._results.bootstrap import Bootstrap
 from qinikit._results.comparison import Comparison
 from qinikit._results.curve import Baseline, QiniCurve
 from qinikit._results.diagnosis import Diagnosis
+from qinikit._results.market import Market, simulate
 from qinikit._results.value import PolicyValue
-from qinikit._simulator.market import Market, simulate
 from qinikit._simulator.truth import TrueCurve, TrueValue
+from qinikit._uncertainty.spread import Estimate
 from qinikit.studies import study
 
 __version__ = "0.1.0"

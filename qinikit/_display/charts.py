@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._display import theme
-from qinikit._inference.spread import FEW_CLUSTERS
+from qinikit._uncertainty.spread import FEW_CLUSTERS
 
 Spec = dict[str, Any]
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from qinikit._inference.decision import decide
-from qinikit._inference.fit import Fit
-from qinikit._inference.savings import variance_kept
+from qinikit._analysis.decision import decide
+from qinikit._analysis.fit import Fit
+from qinikit._analysis.savings import variance_kept
 from qinikit._inputs.experiment import Experiment
 
 WIDTH = 80

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, listing
-from qinikit._inputs.column import EXACT_INTEGERS, Column
+from qinikit._frames.column import EXACT_INTEGERS, Column
 from qinikit._types import Ints, Numbers
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._inputs.column import Column, floats, hold_numbers
+from qinikit._frames.column import Column, floats, hold_numbers
 from qinikit._inputs.experiment import Category
 from qinikit._inputs.formula import Scope, aliases_in, wrong
 from qinikit._limits import MAX_DUMMY_CELLS, MAX_LEVELS

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._inputs.column import Column, exact_numbers, to_column
+from qinikit._frames.column import Column, exact_numbers, to_column
 from qinikit._inputs.formula import Scope, aliases_in, wrong
 
 #: An expression that calls one of these has dealt with missing values itself.

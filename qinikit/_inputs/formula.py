@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, caller, nearest
-from qinikit._inputs.lookup import not_found
+from qinikit._frames.lookup import not_found
 
 #: The formula's functions, and the keyword that each stands for.
 ROLES = {

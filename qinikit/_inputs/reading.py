@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, one_of
-from qinikit._inputs.arms import read_policy, read_treatment
+from qinikit._frames.column import Column, finite, floats, to_column
+from qinikit._frames.lookup import find
 from qinikit._inputs.clusters import code_clusters, lookalike_cautions
-from qinikit._inputs.column import Column, finite, floats, to_column
 from qinikit._inputs.covariates import covariate_columns
 from qinikit._inputs.experiment import Experiment, Provenance
 from qinikit._inputs.expressions import evaluate
 from qinikit._inputs.formula import aliases_in
-from qinikit._inputs.lookup import find
 from qinikit._inputs.roles import Roles, assign_roles
+from qinikit._inputs.treatment import read_policy, read_treatment
 from qinikit._types import Bools, Floats
 
 _NO_ROWS = "There are no rows{}. Check how the frame was read and filtered."

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, between, is_number
+from qinikit._frames.lookup import check_frame, has_column
 from qinikit._inputs.formula import EXAMPLE, Scope, aliases_in, parse
-from qinikit._inputs.lookup import check_frame, has_column
 
 KEYWORDS = (
     "outcome",

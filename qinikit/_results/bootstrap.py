@@ -6,12 +6,12 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.decision import Decision, affordable, decide
+from qinikit._analysis.fit import Fit
 from qinikit._engine.ranking import area_weights
-from qinikit._inference.decision import Decision, affordable, decide
-from qinikit._inference.fit import Fit
-from qinikit._inference.spread import Estimate, normal_quantile
 from qinikit._results.frames import curve_frame
 from qinikit._types import Floats
+from qinikit._uncertainty.spread import Estimate, normal_quantile
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from qinikit._analysis.fit import Fit
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._errors import QiniError, one_of
-from qinikit._inference.fit import Fit
-from qinikit._inference.paired import area_difference, pointwise_difference
-from qinikit._inference.spread import Estimate
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame, truth_frame
+from qinikit._uncertainty.paired import area_difference, pointwise_difference
+from qinikit._uncertainty.spread import Estimate
 
 if TYPE_CHECKING:
     import altair as alt

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.decision import Decision, decide
+from qinikit._analysis.fit import Fit
+from qinikit._analysis.resample import resample
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._errors import QiniError, one_of, whole
-from qinikit._inference.band import band_reach
-from qinikit._inference.decision import Decision, decide
-from qinikit._inference.fit import Fit
-from qinikit._inference.paired import area_difference
-from qinikit._inference.resample import resample
-from qinikit._inference.spread import Estimate
 from qinikit._results.bootstrap import Bootstrap
 from qinikit._results.frames import axis_titles, curve_frame, truth_frame
+from qinikit._uncertainty.band import band_reach
+from qinikit._uncertainty.paired import area_difference
+from qinikit._uncertainty.spread import Estimate
 
 if TYPE_CHECKING:
     import altair as alt

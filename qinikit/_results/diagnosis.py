@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.diagnostics import advise, climb, fit_candidates
 from qinikit._display import charts, text
 from qinikit._display.notebook import altair_chart
-from qinikit._inference.analysis import Analysis
-from qinikit._inference.diagnostics import advise, climb, fit_candidates
 from qinikit._results.comparison import estimate_row
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.fit import Fit
 from qinikit._errors import QiniError, one_of
-from qinikit._inference.fit import Fit
 
 
 def curve_frame(fit: Fit, per: str) -> pd.DataFrame:

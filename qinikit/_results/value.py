@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qinikit._analysis.fit import Fit, support_cautions
 from qinikit._display import text
 from qinikit._engine.terms import Steps
-from qinikit._inference.augment import Response
-from qinikit._inference.fit import Fit, support_cautions
-from qinikit._inference.spread import Estimate, Spread, spread_of_terms
-from qinikit._inference.support import unseen_outcome
+from qinikit._models.augment import Response
 from qinikit._types import Floats
+from qinikit._uncertainty.spread import Estimate, Spread, spread_of_terms
+from qinikit._uncertainty.support import unseen_outcome
 
 _THE_POLICY = np.array([0.0, 1.0])
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.fit import scale_of
 from qinikit._display import charts, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._engine.layout import Block, lay_out
 from qinikit._engine.ranking import area_weights, point_counts, rank
 from qinikit._engine.terms import take_steps
 from qinikit._errors import one_of
-from qinikit._inference.fit import scale_of
 from qinikit._simulator.world import Sample, World, by_size
 from qinikit._types import Bools, Floats, Numbers
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from qinikit import datasets, estimators
-from qinikit._inference.analysis import Analysis
+from qinikit._analysis.analysis import Analysis
 from qinikit._results.curve import QiniCurve
-from qinikit._simulator.market import simulate
+from qinikit._results.market import simulate
 from qinikit._toys import expectation, one_buyer
 from qinikit._types import Floats
 from qinikit.estimators._registry import look_up

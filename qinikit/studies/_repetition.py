@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._api import checked
+from qinikit._analysis.analysis import Analysis
+from qinikit._calls.experiments import checked
 from qinikit._errors import QiniError
-from qinikit._inference.analysis import Analysis
-from qinikit._simulator.market import COLUMNS, simulate
+from qinikit._results.market import COLUMNS, simulate
 from qinikit._types import Floats
 from qinikit.estimators._registry import look_up
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qinikit import _progress
-from qinikit._api import checked
+from qinikit._calls.experiments import checked
 from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
-from qinikit._simulator.market import PARAMETERS, simulate
+from qinikit._results.market import PARAMETERS, simulate
 from qinikit._simulator.world import check_memory
 from qinikit.estimators._registry import FIVE, look_up
 from qinikit.studies._repetition import ROLES, Recipe

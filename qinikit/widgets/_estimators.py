@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.analysis import Analysis
 from qinikit._display import charts, theme
-from qinikit._inference.analysis import Analysis
-from qinikit._simulator.market import simulate
+from qinikit._results.market import simulate
 from qinikit._toys import assignments, expectation
 from qinikit._types import Floats
 from qinikit.estimators import fractional, ipw, naive

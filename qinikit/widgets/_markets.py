@@ -4,8 +4,8 @@ from typing import Any
 
 from qinikit import paper
 from qinikit._display import charts, theme
-from qinikit._inference.paired import area_difference
-from qinikit._simulator.market import simulate
+from qinikit._results.market import simulate
+from qinikit._uncertainty.paired import area_difference
 from qinikit.estimators._registry import FIVE
 from qinikit.studies._charts import metric_chart
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider, switch

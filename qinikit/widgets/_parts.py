@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.fit import Fit
 from qinikit._display import charts, theme
-from qinikit._inference.analysis import Analysis
-from qinikit._inference.fit import Fit
 from qinikit._results.frames import curve_frame
-from qinikit._simulator.market import Market
+from qinikit._results.market import Market
 from qinikit.estimators._registry import look_up
 from qinikit.studies._repetition import ROLES
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._api import checked
+from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.fit import Fit
+from qinikit._calls.experiments import checked
 from qinikit._display import charts, text, theme
 from qinikit._errors import QiniError
-from qinikit._inference.analysis import Analysis
-from qinikit._inference.fit import Fit
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame
 from qinikit.estimators._registry import FIVE, look_up

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import qinikit
-from qinikit._inference import augment
+from qinikit._models import augment
 
 ESTIMATORS = ["naive", "ipw", "fractional", "additive", "beta=2"]
 ROLES = {"cluster": "c", "treatment": "w", "outcome": "y", "score": "s", "propensity": 0.5}

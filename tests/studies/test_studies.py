@@ -7,7 +7,7 @@ from scipy.stats import kendalltau
 import qinikit
 from qinikit import QiniError, QiniWarning, paper, studies
 from qinikit.__main__ import main
-from qinikit._simulator.market import Market
+from qinikit._results.market import Market
 from tests.worlds import ROLES, Village
 
 SETTINGS = {"n_buyers": 500, "n_items": [2, 4]}

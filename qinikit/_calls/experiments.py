@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from qinikit._analysis.analysis import Analysis
 from qinikit._errors import QiniError, no_unknown, warn
-from qinikit._inference.analysis import Analysis
 from qinikit._progress import progress
 from qinikit._results.comparison import Comparison
 from qinikit._results.curve import QiniCurve

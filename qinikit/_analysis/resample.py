@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from qinikit._analysis.fit import Fit, plan, steps_of
 from qinikit._errors import QiniError
-from qinikit._inference.fit import Fit, plan, steps_of
 from qinikit._inputs.experiment import Experiment
 from qinikit._limits import MAX_RESAMPLED_POINTS, MAX_RESAMPLED_ROWS, MAX_RESAMPLES
 from qinikit._progress import progress

@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qinikit._errors import QiniError, between, no_unknown, one_of, whole
-from qinikit._inputs.arms import read_policy
-from qinikit._inputs.column import Column, finite, to_column
-from qinikit._inputs.lookup import find
+from qinikit._frames.column import Column, finite, to_column
+from qinikit._frames.lookup import find
 from qinikit._inputs.settings import read_settings
+from qinikit._inputs.treatment import read_policy
 from qinikit._simulator import truth
 from qinikit._simulator.truth import OUTCOMES, TrueCurve, TrueValue
 from qinikit._simulator.world import N_X, N_Z, Sample, World, by_size, draw

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qinikit._inference.fit import Track, check_dense
-from qinikit._inference.spread import normal_quantile
+from qinikit._analysis.fit import Track, check_dense
 from qinikit._types import Floats
+from qinikit._uncertainty.spread import normal_quantile
 
 _DRAWS = 20_000
 

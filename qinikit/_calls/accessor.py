@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from qinikit import _api
+from qinikit._calls import experiments
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,7 +26,7 @@ class QiniAccessor:
     def __init__(self, df: pd.DataFrame) -> None:
         self._df = df
 
-    __call__ = _method(_api.qini)
-    compare = _method(_api.compare)
-    value = _method(_api.value)
-    diagnose = _method(_api.diagnose)
+    __call__ = _method(experiments.qini)
+    compare = _method(experiments.compare)
+    value = _method(experiments.value)
+    diagnose = _method(experiments.diagnose)

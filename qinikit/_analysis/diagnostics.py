@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.fit import Fit
 from qinikit._errors import QiniError
-from qinikit._inference.analysis import Analysis
-from qinikit._inference.fit import Fit
-from qinikit._inference.paired import area_difference
-from qinikit._inference.spread import Estimate
 from qinikit._progress import progress
+from qinikit._uncertainty.paired import area_difference
+from qinikit._uncertainty.spread import Estimate
 from qinikit.estimators._registry import look_up
 
 LADDER = ("naive", "additive", "beta=2", "beta=3")

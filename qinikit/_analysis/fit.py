@@ -10,13 +10,13 @@ from qinikit._engine.layout import Block, Layout, active_clusters, lay_out
 from qinikit._engine.ranking import Ranking, area_weights, break_ties, point_counts, rank
 from qinikit._engine.terms import Coins, Steps, Sums, Terms, take_steps
 from qinikit._errors import QiniError, one_of
-from qinikit._inference.augment import Response
-from qinikit._inference.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
-from qinikit._inference.support import unseen_outcome
 from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.settings import Settings
 from qinikit._limits import MAX_DENSE_POINTS
+from qinikit._models.augment import Response
 from qinikit._types import Floats, Ints
+from qinikit._uncertainty.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
+from qinikit._uncertainty.support import unseen_outcome
 from qinikit.estimators._rule import Estimator
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._analysis.fit import Fit
 from qinikit._engine.ranking import rank
 from qinikit._errors import QiniError, between
-from qinikit._inference.fit import Fit
-from qinikit._inference.spread import Estimate
 from qinikit._types import Floats
+from qinikit._uncertainty.spread import Estimate
 
 
 @dataclass(frozen=True, repr=False)

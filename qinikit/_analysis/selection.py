@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.fit import Plan, Track, track_of
 from qinikit._errors import QiniError
-from qinikit._inference.augment import Response
-from qinikit._inference.fit import Plan, Track, track_of
-from qinikit._inference.paired import pointwise_difference
+from qinikit._models.augment import Response
+from qinikit._uncertainty.paired import pointwise_difference
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._ipw import IPW
 from qinikit.estimators._registry import highest_beta

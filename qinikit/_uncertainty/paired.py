@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from qinikit._analysis.fit import Track, check_dense
 from qinikit._engine.ranking import area_weights
 from qinikit._engine.terms import Sums
-from qinikit._inference.fit import Track, check_dense
-from qinikit._inference.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
 from qinikit._types import Floats
+from qinikit._uncertainty.spread import Estimate, Spread, Tails, spread_of, spread_of_terms
 
 #: A difference this small beside the curves themselves is rounding.
 _ROUNDING = 1e-9

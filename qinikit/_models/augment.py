@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qinikit._errors import QiniError
-from qinikit._inference.features import numeric_features, with_categories
-from qinikit._inference.models import (
+from qinikit._inputs.experiment import Experiment
+from qinikit._models.features import numeric_features, with_categories
+from qinikit._models.models import (
     CannotFit,
     columns_named_by,
     describe,
@@ -19,7 +20,6 @@ from qinikit._inference.models import (
     for_cost,
     is_binary,
 )
-from qinikit._inputs.experiment import Experiment
 from qinikit._progress import progress
 from qinikit._types import Floats, Ints
 

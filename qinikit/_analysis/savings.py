@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qinikit._inference.augment import augment
-from qinikit._inference.fit import Fit, Track, plain_responses, plan, track_of
+from qinikit._analysis.fit import Fit, Track, plain_responses, plan, track_of
+from qinikit._models.augment import augment
 
 
 def _variance_ratio(augmented: Track, plain: Track) -> float:

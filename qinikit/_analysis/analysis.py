@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis import selection
+from qinikit._analysis.fit import Fit, Plan, fit, plain_responses, plan, support_cautions
 from qinikit._errors import QiniError
-from qinikit._inference import selection
-from qinikit._inference.augment import Response, augment
-from qinikit._inference.design import Check, check_design, design_cautions
-from qinikit._inference.fit import Fit, Plan, fit, plain_responses, plan, support_cautions
-from qinikit._inference.models import check_model
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.settings import read_settings
+from qinikit._models.augment import Response, augment
+from qinikit._models.models import check_model
+from qinikit.designs._checks import Check, check_design, design_cautions
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._registry import check_suits
 from qinikit.estimators._rule import Estimator

@@ -1,0 +1,1 @@
+"""The functions that users call, and the accessors that offer them on a frame."""

@@ -1,0 +1,1 @@
+"""Getting named columns out of a frame, whatever its library and dtypes."""

@@ -1,1 +1,0 @@
-"""From clusters' terms to curves, intervals, tests and choices."""

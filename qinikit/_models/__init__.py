@@ -1,0 +1,1 @@
+"""Outcome models: of covariates, for augmentation, and of the treatments, for regression."""

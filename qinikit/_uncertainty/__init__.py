@@ -1,0 +1,1 @@
+"""From the clusters' terms to errors, intervals, bands and paired tests."""
