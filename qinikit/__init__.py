@@ -7,19 +7,25 @@ Estimation under Clustered Network Interference".
 import importlib
 from typing import Any
 
-from qinikit import estimators
+from qinikit import designs, estimators
 from qinikit._analysis.decision import Decision
 from qinikit._calls import accessor as _accessor  # noqa: F401
-from qinikit._calls.experiments import compare, diagnose, qini, value
+from qinikit._calls.experiments import compare, diagnose, qini, spillover, value
+from qinikit._calls.plan import plan
+from qinikit._calls.scorer import scorer
+from qinikit._calls.simulate import simulate
 from qinikit._display.notebook import show
 from qinikit._errors import QiniError, QiniWarning
 from qinikit._results.bootstrap import Bootstrap
 from qinikit._results.comparison import Comparison
 from qinikit._results.curve import Baseline, QiniCurve
 from qinikit._results.diagnosis import Diagnosis
-from qinikit._results.market import Market, simulate
+from qinikit._results.market import Market
+from qinikit._results.plan import Plan
+from qinikit._results.sensitivity import Sensitivity
+from qinikit._results.spillover import Spillover
+from qinikit._results.truth import TrueCurve, TrueValue
 from qinikit._results.value import PolicyValue
-from qinikit._simulator.truth import TrueCurve, TrueValue
 from qinikit._uncertainty.spread import Estimate
 from qinikit.studies import study
 
@@ -33,18 +39,25 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "Market",
+    "Plan",
     "PolicyValue",
     "QiniCurve",
     "QiniError",
     "QiniWarning",
+    "Sensitivity",
+    "Spillover",
     "TrueCurve",
     "TrueValue",
     "compare",
+    "designs",
     "diagnose",
     "estimators",
+    "plan",
     "qini",
+    "scorer",
     "show",
     "simulate",
+    "spillover",
     "study",
     "value",
 ]

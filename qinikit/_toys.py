@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from qinikit._errors import between, whole
 from qinikit._types import Floats
 
 
@@ -47,3 +48,29 @@ def expectation(
     rows, chances = assignments(len(policy), p)
     terms = np.array([estimator(w, outcomes(w), policy, p) for w in rows])
     return float(chances @ terms), float(chances @ terms**2 - (chances @ terms) ** 2)
+
+
+def two_stage_trial(spillover: float = -0.15, n_towns: int = 400, seed: int = 0) -> pd.DataFrame:
+    """A made-up trial of job coaching, in which each town drew the share of people to coach.
+
+    Parameters
+    ----------
+    spillover : float
+        What coaching everyone else in town does to a person's chance of being hired. Their own
+        coaching adds 0.2.
+    n_towns, seed : int
+
+    Returns
+    -------
+    DataFrame
+        A row for each of 30 job seekers a town: `town`, `share`, `coached` and `hired`.
+    """
+    between("spillover", spillover, -0.3, 0.3)
+    rng, n_towns = np.random.default_rng([whole("seed", seed, 0), 9]), whole("n_towns", n_towns, 10)
+    town = np.repeat(np.arange(n_towns), 30)
+    share = rng.permutation(np.arange(n_towns) % 5 / 4)[town]
+    coached = rng.random(len(town)) < share
+    others = (np.bincount(town, coached)[town] - coached) / 29
+    chance = rng.uniform(0.3, 0.5, n_towns)[town] + 0.2 * coached + spillover * others
+    hired = rng.random(len(town)) < chance
+    return pd.DataFrame({"town": town, "share": share, "coached": 1 * coached, "hired": 1 * hired})

@@ -1,4 +1,4 @@
-"""Two real experiments, loaded from the `causaldata` package, and a made-up one."""
+"""Two real experiments, loaded from the `causaldata` package, and made-up ones."""
 
 import importlib
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._toys import ten_customers
+from qinikit._toys import ten_customers, two_stage_trial
 
-__all__ = ["social_insure", "ten_customers", "thornton_hiv"]
+__all__ = ["social_insure", "ten_customers", "thornton_hiv", "two_stage_trial"]
 
 
 def _load(name: str) -> pd.DataFrame:

@@ -57,3 +57,17 @@ def se_of(terms):
 def assert_same(first, second, columns=("fraction", "budget", "gain", "se", "lower", "upper")):
     first, second = (curve.to_frame()[list(columns)] for curve in (first, second))
     pd.testing.assert_frame_equal(first, second, rtol=1e-8, atol=1e-7)
+
+
+FORMULA = "y ~ treat(w) + score(s) + cluster(c)"
+
+
+def frame(n, size=3, p=0.5, seed=0):
+    """Pure noise, for a test to add its own effect to; and the generator that made it."""
+    r = np.random.default_rng(seed)
+    columns = {"c": np.arange(n) // size, "w": 1 * (r.random(n) < p), "s": r.random(n)}
+    return r, pd.DataFrame(columns | {"y": r.normal(size=n)})
+
+
+def words(summary):
+    return " ".join(str(summary).split())

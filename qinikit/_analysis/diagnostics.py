@@ -1,127 +1,165 @@
-"""Evidence on which estimator an experiment can support, and the advice that follows from it."""
+"""Evidence on which estimator an experiment can support, and the advice that follows from it.
+
+Every fit here is centred, so that no verdict depends on the outcome's level.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.cautions import why_unidentified
 from qinikit._analysis.fit import Fit
+from qinikit._analysis.sensitivity import leeway
 from qinikit._errors import QiniError
 from qinikit._progress import progress
-from qinikit._uncertainty.paired import area_difference
+from qinikit._uncertainty.band import band_and_test
+from qinikit._uncertainty.paired import pointwise_difference
 from qinikit._uncertainty.spread import Estimate
+from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._registry import look_up
 
 LADDER = ("naive", "additive", "beta=2", "beta=3")
-#: Two estimators agree only if the data rule out a gap of this share of the area.
+#: Two estimators agree only if the data rule out, everywhere, a gap of this share of the top gain.
 TOLERANCE = 0.25
 
 
 @dataclass(frozen=True)
 class Rung:
-    """A paired test of one estimator against the next more cautious one."""
+    """A paired test of one estimator's whole curve against the next more cautious one's."""
 
     of: str  # "gain" or "cost"
     simpler: str
     richer: str
-    gap: Estimate  # in area, simpler minus richer
+    area: Estimate  # simpler minus richer
+    fraction: float  # where the gap is plainest
+    gap: float  # there
+    most: float  # the largest gap anywhere that the data allow
+    p_value: float
     verdict: str  # "differ", "agree" or "cannot tell"
 
 
-def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], list[str]]:
-    """Every estimator that can be run, and why the others cannot."""
-    largest = int(analysis.experiment.sizes.max())
-    names = [*LADDER[: largest + 1], "fractional", "ipw"] if largest > 1 else ["naive"]
+def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], Fit | None, list[str]]:
+    """Every estimator that can be run, the choice of "auto", and why the others cannot."""
+    source = analysis.source
+    names = [*LADDER[: source.census.largest + 1], "fractional", "ipw"]
+    names = ["naive"] if source.census.largest == 1 else names
+    if source.names.cluster_outcome and source.census.largest > 1:
+        names = [name for name in names if name not in ("naive", "fractional")]
     fits, refusals = {}, []
-    for name in progress(names, len(names), "Running the estimators"):
+    for name in progress([*names, "auto"], len(names) + 1, "Running the estimators"):
         try:
-            fits[name] = analysis.fit(look_up(name))
+            fits[name] = analysis.centred.fit(look_up(name))
         except QiniError as error:
-            if name in LADDER[:2]:
+            unidentified = str(error).startswith("The design identifies no")
+            if name in LADDER[:2] and not unidentified:
                 raise
-            refusals.append(f"The {name} estimator cannot be used. {error}")
-    return fits, refusals
+            if not unidentified:
+                refusals.append(f"The {name} estimator cannot be used. {error}")
+    if not fits:
+        raise QiniError(f"The design identifies no policy. {why_unidentified(source, ADDITIVE)}")
+    chosen = fits.pop("auto", None)
+    return fits, chosen, refusals
 
 
 def climb(fits: dict[str, Fit], of: str) -> list[Rung]:
-    """The paired tests of the gain, or of the cost (none if it is uniform)."""
+    """The paired tests of the gain, or of the cost (none if it is known)."""
     rungs = []
     tracks = {name: getattr(fits[name], of) for name in LADDER if name in fits}
     for simpler, richer in pairwise(name for name, track in tracks.items() if track):
-        gap = area_difference(tracks[simpler], tracks[richer])
-        if gap.lower > 0 or gap.upper < 0:
+        gap = pointwise_difference(tracks[simpler], tracks[richer])
+        (reach, p_value), mean = (
+            band_and_test(gap, fits[simpler].source.method.seed),
+            gap.spread.mean,
+        )
+        size = np.nanmax(np.abs(tracks[simpler].spread.mean))
+        most = float(np.nanmax(np.abs(mean) + reach))
+        point = int(np.nanargmax(np.abs(mean) - reach - 1e300 * (reach == 0)))
+        if p_value < 1 - gap.sampling.level:
             verdict = "differ"
-        elif max(-gap.lower, gap.upper) < TOLERANCE * abs(tracks[simpler].area.estimate):
-            verdict = "agree"
         else:
-            verdict = "cannot tell"
-        rungs.append(Rung(of, simpler, richer, gap, verdict))
+            verdict = "agree" if most < TOLERANCE * size and gap.identified.all() else "cannot tell"
+        where = float(fits[simpler].fractions[point]), float(mean[point])
+        rungs.append(Rung(of, simpler, richer, gap.area, *where, most, p_value, verdict))
     return rungs
 
 
 def advise(
-    analysis: Analysis, fits: dict[str, Fit], rungs: list[Rung], cost_rungs: list[Rung]
+    analysis: Analysis, fits: dict[str, Fit], chosen: Fit | None, rungs: list[Rung]
 ) -> list[str]:
-    if not rungs:
+    source = analysis.source
+    if not source.verdict.valid():
+        return source.verdict.cautions()
+    if source.census.largest == 1:
         return [
             "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
             "units interfere. If they can, name the cluster that they share."
         ]
-    if not analysis.experiment.outcome.any():
+    if not source.census.outcomes:
         return ["The outcome is 0 in every row, so the data cannot tell anything."]
-    if any(check.fails for check in analysis.checks):
-        return [
-            "Settle the warning about the assignment first. Until then the data cannot tell "
-            "interference from a fault in the design, and the paired tests mean little."
-        ]
-    first = rungs[0]
-    size = f"{first.gap.lower:.3g} to {first.gap.upper:.3g}"
-    advice = [
-        {
-            "differ": f"Units interfere: the naive area is off from the additive one by {size}. "
-            "Do not use the naive curve.",
-            "agree": "The naive and additive curves agree, so interference matters little here.",
-            "cannot tell": "The data cannot tell whether units interfere: the naive area could be "
-            f"off by anything from {size}. Decide from what you know of the setting.",
-        }[first.verdict]
-    ]
-    if "ipw" in fits and not fits["ipw"].gain.spread.doubtful:
-        ratio = fits["ipw"].gain.area.se / max(fits["additive"].gain.area.se, 1e-300)
+    if not any(np.nanmax(fit.gain.spread.se) > 0 for fit in fits.values()):
+        return ["The outcome is the same in every row, so the data cannot tell anything."]
+    if chosen is None and "additive" not in fits:
+        return [why_unidentified(source, ADDITIVE)]
+    if chosen is not None and not chosen.gain.identified.all():
+        return [why_unidentified(source, chosen.estimator), _use_auto(chosen)]
+    gains = [rung for rung in rungs if rung.of == "gain"]
+    advice = [_interference(rung) for rung in gains if rung.simpler == "naive"]
+    if chosen is not None:
+        advice.append(_use_auto(chosen))
+    if differing := [r for r in gains if r.verdict == "differ" and r.simpler != "naive"]:
+        rung = differing[-1]
         advice.append(
-            f'Enough clusters match for estimator="ipw", which is unbiased under any interference. '
-            f"Its error is {ratio:.1f} times the additive one."
+            f"Treatments interact: at the fraction {rung.fraction:.3g} the {rung.simpler} curve is "
+            f"off from {rung.richer} by {rung.gap:.2g}. Do not rely on the default estimator."
         )
-    else:
-        advice.append("Too few clusters match a policy for cluster IPW or fractional IPW.")
-    step = max(1, _needed(rungs))
-    pick = LADDER[step]
-    if pick == "additive":
-        advice.append('For the gain, no test of a higher β speaks against estimator="additive".')
-    else:
+    elif "additive" in fits:
         advice.append(
-            f'Treatments interact, which biases additive: use estimator="beta" with {pick}'
-            + (", or higher." if pick == LADDER[-1] else ".")
+            "The tests found no interaction, but they are weak, so that is no ground to trust the "
+            f"default estimator, which assumes none. {_without_advice(leeway(fits['additive']).line)}"
         )
-    if step < len(rungs) and rungs[step].verdict == "cannot tell":
+    costs = [r for r in rungs if r.of == "cost" and r.verdict == "differ"]
+    if any(rung.verdict == "differ" for rung in gains):  # the naive estimator is already out
+        costs = [rung for rung in costs if rung.simpler != "naive"]
+    if costs and not (
+        differing and LADDER.index(differing[-1].richer) >= LADDER.index(costs[-1].richer)
+    ):
+        rung = costs[-1]
         advice.append(
-            f"The data cannot tell whether {rungs[step].richer} would change that curve; bias may "
-            "remain."
+            f"Costs interfere: at the fraction {rung.fraction:.3g} the {rung.simpler} budget is too "
+            f"{'high' if rung.gap > 0 else 'low'} by {abs(rung.gap):.2g}. Set a budget by "
+            f'estimator="auto", or at least by estimator="{rung.richer}".'
         )
-    if fits[pick].gain.spread.doubtful:
-        advice.append("Even that estimator rests on few clusters. Only more clusters will help.")
-    if _needed(cost_rungs) > _needed(rungs):
-        advice.append(_cost_advice(cost_rungs[_needed(cost_rungs) - 1]))
     return advice
 
 
-def _needed(rungs: list[Rung]) -> int:
-    """The place on the ladder of the last estimator that differs from the one before it."""
-    return max((i for i, rung in enumerate(rungs, 1) if rung.verdict == "differ"), default=0)
+def _without_advice(line: str) -> str:
+    return line.partition(" For an interval that")[0]
 
 
-def _cost_advice(rung: Rung) -> str:
-    least, most = sorted(abs(end) for end in (rung.gap.lower, rung.gap.upper))
-    return (
-        f"The cost needs more care than the gain: averaged along the curve, the {rung.simpler} "
-        f"budget is too {'high' if rung.gap.estimate > 0 else 'low'} by {least:.3g} to {most:.3g}. "
-        f'To set a budget, use estimator="{rung.richer}".'
+def _interference(rung: Rung) -> str:
+    return {
+        "differ": f"Units interfere: at the fraction {rung.fraction:.3g} the naive curve is off "
+        f"from the additive one by {rung.gap:.2g}. Do not use the naive curve.",
+        "agree": f"The naive and additive curves agree to within {rung.most:.2g}. They can both be "
+        "wrong, if treatments interact.",
+        "cannot tell": "The data cannot tell whether units interfere: the naive curve could be off "
+        f"by as much as {rung.most:.2g}.",
+    }[rung.verdict]
+
+
+def _use_auto(chosen: Fit) -> str:
+    end = chosen.gain.spread.estimate(point=-1)
+    reach = end.upper - end.estimate
+    text = (
+        f'Use estimator="auto", which here is {chosen.estimator.title}. By it, treating all gains '
+        f"{end.estimate:.3g} per cluster ({end.lower:.3g} to {end.upper:.3g})."
     )
+    if reach > abs(end.estimate) / 2:
+        scarce = chosen.source.untreated_clusters < 0.02 * chosen.source.census.n_clusters
+        text += " These data cannot tell the gain more closely: it takes " + (
+            "a design that leaves more clusters wholly untreated." if scarce else "more clusters."
+        )
+        text += " See qinikit.plan."
+    return text

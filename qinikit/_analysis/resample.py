@@ -1,55 +1,78 @@
 """The cluster bootstrap. Unlike the closed forms, it ranks the units anew each time."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from qinikit._analysis.fit import Fit, plan, steps_of
+from qinikit._analysis import budget as search
+from qinikit._analysis.analysis import model_of
+from qinikit._analysis.cuts import axes_of
+from qinikit._analysis.fit import Fit
+from qinikit._analysis.source import blueprint_of, one_part
+from qinikit._analysis.tracks import Setup
+from qinikit._engine.part import Kept
 from qinikit._errors import QiniError
-from qinikit._inputs.experiment import Experiment
 from qinikit._limits import MAX_RESAMPLED_POINTS, MAX_RESAMPLED_ROWS, MAX_RESAMPLES
 from qinikit._progress import progress
 from qinikit._types import Floats
 
 
+def _resamples(fit: Fit, n_resamples: int, seed: int) -> Iterator[Setup]:
+    """Estimated chances and the regression are fitted again. Models of covariates stay."""
+    source, part = fit.source, fit.source.local("The bootstrap")
+    experiment, rng = part.experiment, np.random.default_rng([seed, 4])
+    for _ in progress(range(n_resamples), n_resamples, "Resampling clusters"):
+        drawn = rng.integers(experiment.n_clusters, size=experiment.n_clusters)
+        sample, rows = experiment.take(experiment.cluster_order[drawn])
+        blueprint = source.blueprint
+        with suppress(QiniError):  # a resample may lack an arm; it then keeps the first estimate
+            again = blueprint_of(sample, source.design) if blueprint.estimated else blueprint
+            usable = again.chances is None or again.chances.min() > 0
+            same_kind = [d.fixed for d in again.designs] == [d.fixed for d in blueprint.designs]
+            blueprint = again if usable and same_kind else blueprint
+        method = replace(source.method, seed=int(rng.integers(2**32)))
+        other = replace(
+            source, parts=one_part(sample, blueprint), blueprint=blueprint, method=method
+        )
+        responses = [
+            replace(r, values_of=Kept(r.values_of(part)[rows])) for r in fit.setup.responses
+        ]
+        axis = fit.setup.axis if fit.setup.axis.by_spend else axes_of(other)[fit.setup.axis.score]
+        model = fit.setup.model and model_of(other, axis, responses)
+        yield Setup(other, axis, fit.estimator, responses, model)
+
+
 def resample(fit: Fit, n_resamples: int, seed: int) -> tuple[Floats, Floats]:
-    """Gains and budgets, each (n_resamples, K + 1). Fitted outcome models stay as they are."""
-    experiment, n_points = fit.experiment, len(fit.plan.fractions)
-    most = min(
-        MAX_RESAMPLES, MAX_RESAMPLED_ROWS // experiment.n_units, MAX_RESAMPLED_POINTS // n_points
-    )
+    """Gains and budgets, each (n_resamples, K + 1)."""
+    n_units, n_points = fit.source.census.n_units, len(fit.fractions)
+    most = min(MAX_RESAMPLES, MAX_RESAMPLED_ROWS // n_units, MAX_RESAMPLED_POINTS // n_points)
+    fit.source.local("The bootstrap")
     if n_resamples > most:
         raise QiniError(
-            f"{n_resamples:,} resamples of {experiment.n_units:,} rows at {n_points - 1:,} points "
+            f"{n_resamples:,} resamples of {n_units:,} rows at {n_points - 1:,} points "
             f"are past the limit, which is {most:,} here. Use fewer, or the closed forms in "
             "to_frame() and band()."
         )
-    order = experiment.unit_order
-    sizes = experiment.sizes[experiment.cluster_order]
-    starts, n = np.cumsum(sizes) - sizes, len(sizes)
-    rng = np.random.default_rng([seed, 4])
     draws = np.empty((2, n_resamples, n_points))
     draws[1] = fit.budget
-    for index in progress(range(n_resamples), n_resamples, "Resampling clusters"):
-        drawn = rng.integers(n, size=n)
-        cluster = np.repeat(np.arange(n), sizes[drawn])
-        shift = starts[drawn] - (np.cumsum(sizes[drawn]) - sizes[drawn])
-        rows = order[np.arange(len(cluster)) + shift[cluster]]
-        treated, p = experiment.treated[rows], experiment.propensity
-        if experiment.source.propensity_estimated and 0 < treated.mean() < 1:
-            p = float(treated.mean())
-        responses = [response.values[rows] for response in fit.responses]
-        sample = Experiment(
-            cluster=cluster,
-            treated=treated,
-            propensity=p[rows] if isinstance(p, np.ndarray) else p,
-            outcome=responses[0],
-            cost=responses[1] if len(responses) > 1 else None,
-            scores=(experiment.scores[fit.plan.score][rows],),
-            source=experiment.source,
-        )
-        settings = replace(fit.plan.settings, seed=int(rng.integers(2**32)))
-        ranked = plan(sample, settings, 0, fit.augmented)
-        for track, response in zip(draws, responses, strict=False):
-            track[index] = steps_of(ranked, fit.estimator, response).sums.total / n
+    for index, setup in enumerate(_resamples(fit, n_resamples, seed)):
+        means = setup.means(setup.cut(setup.axis.grid(n_points - 1)))
+        draws[: len(means), index] = means
     return draws[0], draws[1]
+
+
+def resample_at(
+    fit: Fit, n_resamples: int, seed: int, fraction: float, budget: float | None
+) -> Floats:
+    """The same resamples' gains at one fraction, or where each first spends an estimated budget."""
+    gains = []
+    for setup in _resamples(fit, n_resamples, seed):
+        amount = setup.axis.amounts(np.array([fraction]))[0]
+        if budget:
+            grid = setup.axis.grid(search.FIRST_GRID)
+            path = search.search(setup, (grid, setup.means(setup.cut(grid))[1]), budget)
+            amount = search.first_crossing(path, budget)
+        gains.append(setup.means(setup.cut(np.array([0, amount])))[0, 1])
+    return np.array(gains)

@@ -1,7 +1,11 @@
-"""`df.qini`."""
+"""`df.qini`, on frames of pandas, and of Polars and Dask whenever the user imports those."""
 
 import functools
+import importlib.abc
+import importlib.util
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -21,12 +25,60 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @pd.api.extensions.register_dataframe_accessor("qini")
 class QiniAccessor:
-    """Call it for a Qini curve, as `qinikit.qini`; or use `.compare`, `.value` or `.diagnose`."""
+    """Call it for a curve, as `qinikit.qini`; or use `.compare`, `.value`, `.diagnose`, `.spillover`."""
 
-    def __init__(self, df: pd.DataFrame) -> None:
+    def __init__(self, df: Any) -> None:
         self._df = df
 
     __call__ = _method(experiments.qini)
     compare = _method(experiments.compare)
     value = _method(experiments.value)
     diagnose = _method(experiments.diagnose)
+    spillover = _method(experiments.spillover)
+
+
+def _on_polars(polars: ModuleType) -> None:
+    polars.api.register_dataframe_namespace("qini")(QiniAccessor)
+    polars.api.register_lazyframe_namespace("qini")(QiniAccessor)
+
+
+def _on_dask(module: ModuleType) -> None:
+    module.DataFrame.qini = property(QiniAccessor)
+
+
+class _WhenImported(importlib.abc.MetaPathFinder):
+    """Runs a function on a module once somebody else has imported it."""
+
+    def __init__(self, waiting: dict[str, Callable[[ModuleType], None]]) -> None:
+        self._waiting, self._looking = waiting, False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name not in self._waiting or self._looking:
+            return None
+        self._looking = True
+        try:
+            spec = importlib.util.find_spec(name)
+        finally:
+            self._looking = False
+        if spec is None or spec.loader is None:
+            return spec
+        load = spec.loader.exec_module
+
+        def load_and_register(module: ModuleType) -> None:
+            load(module)
+            if module.__name__ in self._waiting:
+                self._waiting.pop(module.__name__)(module)
+
+        spec.loader.exec_module = load_and_register  # type: ignore[method-assign]
+        return spec
+
+
+def _register() -> None:
+    waiting = {"polars": _on_polars, "dask.dataframe": _on_dask}
+    for name in [name for name in waiting if hasattr(sys.modules.get(name), "DataFrame")]:
+        waiting.pop(name)(sys.modules[name])
+    if waiting:
+        sys.meta_path.insert(0, _WhenImported(waiting))
+
+
+_register()

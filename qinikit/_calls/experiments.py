@@ -1,71 +1,114 @@
-"""The four calls on an experiment."""
+"""The calls on an experiment."""
 
-import inspect
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
-from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.analysis import Analysis, read_source
+from qinikit._analysis.spillover import spillovers
+from qinikit._display import text
 from qinikit._errors import QiniError, no_unknown, warn
+from qinikit._frames.libraries import is_dask
+from qinikit._inputs.request import Columns, Grid, Method, Request
 from qinikit._progress import progress
 from qinikit._results.comparison import Comparison
 from qinikit._results.curve import QiniCurve
 from qinikit._results.diagnosis import Diagnosis, diagnosis
+from qinikit._results.spillover import Spillover
 from qinikit._results.value import PolicyValue, policy_value
+from qinikit.designs._kinds import Design
 from qinikit.estimators._registry import look_up
 from qinikit.estimators._rule import Estimator
 
+#: A pandas frame, or one of Polars, PyArrow or Dask.
+Frame: TypeAlias = pd.DataFrame | Any
+#: A column's name, or its values.
+Column: TypeAlias = Hashable | ArrayLike
+
+
+def _request(arguments: dict[str, Any]) -> Request:
+    """From a call's `locals()`."""
+    named = {name: given for name, given in arguments.items() if name not in ("df", "misspelt")}
+    no_unknown(arguments["misspelt"], named)
+    return Request.of(named)
+
 
 def qini(
-    df: pd.DataFrame,
+    df: Frame,
     formula: str | None = None,
     *,
     cluster: Hashable | Sequence[Hashable] = None,
-    treatment: Hashable = None,
-    outcome: Hashable = None,
-    score: Hashable = None,
-    cost: Hashable = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    score: Column | Mapping[Any, Column] = None,
+    cost: Column = None,
     treated: Any = None,
-    propensity: float | Hashable = None,
-    estimator: str = "additive",
+    propensity: float | Column | Mapping[Any, Any] = None,
+    estimator: str = Method.estimator,
     beta: int | str | None = None,
     n_points: int | None = None,
-    max_budget: float = 1.0,
+    max_budget: float = Grid.max_budget,
     covariates: Hashable | Sequence[Hashable] = None,
     model: Any = None,
-    folds: int = 2,
-    ties: str = "group",
-    missing: str = "raise",
-    level: float = 0.95,
-    seed: int = 0,
+    folds: int = Method.folds,
+    ties: str = Grid.ties,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    seed: int = Method.seed,
+    design: Design | Mapping[Any, Design] | None = None,
+    saturation: Column = None,
+    strata: Hashable | Sequence[Hashable] = None,
+    control: Any = None,
+    expected_cost: float | Column | Mapping[Any, Any] = None,
+    weights: Column = None,
+    outcome_per: str | None = None,
     **misspelt: Any,
 ) -> QiniCurve:
-    """Estimate the Qini curve of a score from a unit-randomised experiment.
+    """Estimate the Qini curve of a score from a randomised experiment.
 
     ``df.qini(...)`` is the same call.
 
     Parameters
     ----------
     df : DataFrame
-        One row for each unit. It is not changed, and only the named columns are read.
+        One row for each unit, in pandas, Polars, PyArrow or Dask. It is not changed, and only the
+        named columns are read. A Series or an array can stand in for a column's name.
     formula : str, optional
         ``outcome ~ treat(..) + score(..) + cluster(..) + cost(..) + covariates``, in place of
         those keywords. A formula is run as code, so never take one from an untrusted source.
     cluster : column name or list of them, optional
         Units of one cluster may affect each other. By default each row is its own cluster.
     treatment, outcome, score : column name
-        A higher score is treated first. The score must not be fitted on these rows.
+        A higher score is treated first. The score must not be fitted on these rows. With several
+        arms it is a dict of each arm's predicted effect over the control.
     cost : column name, optional
         What treating each unit really cost, and 0 for untreated units. By default all cost the
         same.
-    treated : optional
-        The label that means treated, where the labels are not plain (1/2, "A"/"B").
-    propensity : float or column name, optional
-        The chance of treatment in the experiment. By default, the observed treated share.
-    estimator : {"additive", "naive", "ipw", "fractional", "beta"}
-        ``"beta=2"`` is short for ``estimator="beta", beta=2``.
+    treated, control : optional
+        The arms' labels, where they are not plain (1/2, "A"/"B") or there are more than two.
+    propensity : float, column name or dict, optional
+        The chance of treatment in the experiment; a dict has one for each arm, or each stratum.
+        By default, the observed treated share.
+    design : Design or dict, optional
+        One of `qinikit.designs`, if the units did not flip independent coins. A dict has one for
+        each stratum.
+    saturation : column name, optional
+        The share that each cluster drew. The design is then read from the data.
+    strata : column name or list of them, optional
+        Groups that each had their own propensity or design.
+    expected_cost : float, column name or dict, optional
+        What treating a unit would cost, known beforehand. Units are ranked by score per cost, and
+        it is the budget, unless `cost` gives the real one.
+    weights : column name, optional
+        Sampling weights, the same for all rows of a cluster.
+    outcome_per : {"unit", "cluster"}, optional
+        "cluster" if the outcome is the cluster's total, repeated on its rows or given on one.
+    estimator : {"additive", "auto", "regression", "naive", "ipw", "fractional", "beta"}
+        **Use "auto"**, which gives the narrowest interval that can be trusted. The default assumes
+        that effects add up. ``"beta=2"`` is short for ``estimator="beta", beta=2``.
     beta : int, "auto" or "mse", optional
         The highest order of interaction, for ``estimator="beta"``. "auto" steps up from 1 while
         the data call for it; "mse" is the paper's rule.
@@ -102,7 +145,7 @@ def qini(
     -----
     QiniWarning
         If few clusters carry the weight, if a few extreme ones skew the estimate, or if the
-        assignment does not look like independent coins.
+        assignment does not look like the design. In the last case `curve.valid` is False.
 
     Examples
     --------
@@ -112,32 +155,59 @@ def qini(
     >>> curve.to_frame().shape[0], curve.at(fraction=0.5).lower > 0
     (101, True)
     """
-    arguments = dict(locals())
-    no_unknown(misspelt, ARGUMENTS)
+    request = _request(locals())
     chosen = look_up(estimator, beta)
-    fit = Analysis(df, arguments).fit(chosen)
+    if is_dask(df):
+        from qinikit._analysis.partitions import read_partitions
+
+        fit = read_partitions(df, request).fit(chosen)
+    else:
+        fit = Analysis.read(df, request).fit(chosen)
     warn(fit.cautions)
     return QiniCurve(fit)
 
 
-ARGUMENTS = list(inspect.signature(qini).parameters)[1:-1]
-
-
-def checked(formula: str | None, arguments: dict[str, Any], *without: str) -> dict[str, Any]:
-    no_unknown(arguments, [name for name in ARGUMENTS if name not in without])
-    return {"formula": formula, **arguments}
-
-
-def compare(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Comparison:
+def compare(
+    df: Frame,
+    formula: str | None = None,
+    *,
+    cluster: Hashable | Sequence[Hashable] = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    score: Column | Sequence[Any] | Mapping[Any, Any] = None,
+    cost: Column = None,
+    treated: Any = None,
+    propensity: float | Column | Mapping[Any, Any] = None,
+    estimator: str | Sequence[str] = Method.estimator,
+    beta: int | str | Sequence[int | str] | None = None,
+    n_points: int | None = None,
+    max_budget: float = Grid.max_budget,
+    covariates: Hashable | Sequence[Hashable] = None,
+    model: Any = None,
+    folds: int = Method.folds,
+    ties: str = Grid.ties,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    seed: int = Method.seed,
+    design: Design | Mapping[Any, Design] | None = None,
+    saturation: Column = None,
+    strata: Hashable | Sequence[Hashable] = None,
+    control: Any = None,
+    expected_cost: float | Column | Mapping[Any, Any] = None,
+    weights: Column = None,
+    outcome_per: str | None = None,
+    **misspelt: Any,
+) -> Comparison:
     """Compare several scores, or several estimators, on the same clusters.
 
     ``df.qini.compare(...)`` is the same call.
 
     Parameters
     ----------
-    df, formula, **arguments
+    df, formula, ...
         As for `qini`, with a list for `score` (or several ``score()`` terms), or else for
-        `estimator` or `beta`.
+        `estimator` or `beta`. With several arms, a dict of scores sets all the arms against each
+        one alone, and a dict of such dicts names the curves.
 
     Returns
     -------
@@ -151,10 +221,10 @@ def compare(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> C
     >>> list(both.ranking()["curve"])
     ['score', 'price']
     """
-    arguments = checked(formula, arguments)
-    estimators = _estimators(arguments.get("estimator", "additive"), arguments.get("beta"))
-    analysis = Analysis(df, arguments, several=True)
-    scores = analysis.experiment.source.scores
+    request = _request(locals())
+    estimators = _estimators(estimator, beta)
+    analysis = Analysis.read(df, request, several=True)
+    scores = analysis.source.names.scores
     if (len(scores) > 1) == (len(estimators) > 1):
         raise QiniError(
             'compare takes either several scores (score=["a", "b"]) or several estimators '
@@ -163,13 +233,13 @@ def compare(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> C
     if len(scores) > 1:
         runs = [(name, estimators[0], index) for index, name in enumerate(scores)]
     else:
-        runs = [(f"beta={e}" if isinstance(e, str) else e.name, e, 0) for e in estimators]
+        runs = [(e if isinstance(e, str) else e.name, e, 0) for e in estimators]
     names = [name for name, _, _ in runs]
     if len(set(names)) < len(names):
         raise QiniError(f"{max(names, key=names.count)!r} is named twice. Name each curve once.")
     fits = {
-        name: analysis.fit(estimator, index)
-        for name, estimator, index in progress(runs, len(runs), "Estimating the curves")
+        name: analysis.fit(chosen, index)
+        for name, chosen, index in progress(runs, len(runs), "Estimating the curves")
     }
     warn(caution for fit in fits.values() for caution in fit.cautions)
     return Comparison(fits, "score" if len(scores) > 1 else "estimator")
@@ -185,7 +255,33 @@ def _estimators(names: Any, betas: Any) -> list[Estimator | str]:
 
 
 def value(
-    df: pd.DataFrame, formula: str | None = None, *, policy: Hashable = None, **arguments: Any
+    df: Frame,
+    formula: str | None = None,
+    *,
+    policy: Column = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    score: None = None,
+    cost: Column = None,
+    treated: Any = None,
+    propensity: float | Column | Mapping[Any, Any] = None,
+    estimator: str = Method.estimator,
+    beta: int | str | None = None,
+    covariates: Hashable | Sequence[Hashable] = None,
+    model: Any = None,
+    folds: int = Method.folds,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    seed: int = Method.seed,
+    design: Design | Mapping[Any, Design] | None = None,
+    saturation: Column = None,
+    strata: Hashable | Sequence[Hashable] = None,
+    control: Any = None,
+    expected_cost: float | Column | Mapping[Any, Any] = None,
+    weights: Column = None,
+    outcome_per: str | None = None,
+    **misspelt: Any,
 ) -> PolicyValue:
     """Estimate the value V(π) and the cost C(π) of one policy.
 
@@ -195,7 +291,7 @@ def value(
     ----------
     policy : column name
         1 for the units that the policy treats, and 0 for the rest. In a formula, ``policy(..)``.
-    df, formula, **arguments
+    df, formula, ...
         As for `qini`, without `score`, `n_points`, `max_budget` and `ties`.
 
     Returns
@@ -210,22 +306,50 @@ def value(
     >>> round(cheap.fraction, 1), cheap.value.estimate > cheap.gain.estimate
     (0.5, True)
     """
-    arguments = checked(formula, arguments, "n_points", "max_budget", "ties") | {"policy": policy}
-    chosen = look_up(arguments.get("estimator", "additive"), arguments.get("beta"))
-    result, cautions = policy_value(Analysis(df, arguments, "policy").fit(chosen))
+    request = _request(locals())
+    chosen = look_up(estimator, beta)
+    result, cautions = policy_value(Analysis.read(df, request, "policy").fit(chosen))
     warn(cautions)
     return result
 
 
-def diagnose(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Diagnosis:
+def diagnose(
+    df: Frame,
+    formula: str | None = None,
+    *,
+    cluster: Hashable | Sequence[Hashable] = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    score: Column | Mapping[Any, Column] = None,
+    cost: Column = None,
+    treated: Any = None,
+    propensity: float | Column | Mapping[Any, Any] = None,
+    n_points: int | None = None,
+    max_budget: float = Grid.max_budget,
+    covariates: Hashable | Sequence[Hashable] = None,
+    model: Any = None,
+    folds: int = Method.folds,
+    ties: str = Grid.ties,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    seed: int = Method.seed,
+    design: Design | Mapping[Any, Design] | None = None,
+    saturation: Column = None,
+    strata: Hashable | Sequence[Hashable] = None,
+    control: Any = None,
+    expected_cost: float | Column | Mapping[Any, Any] = None,
+    weights: Column = None,
+    outcome_per: str | None = None,
+    **misspelt: Any,
+) -> Diagnosis:
     """Check the experiment, test for interference, and advise on the estimator.
 
     ``df.qini.diagnose(...)`` is the same call.
 
     Parameters
     ----------
-    df, formula, **arguments
-        As for `qini`, without `estimator` and `beta`.
+    df, formula, ...
+        As for `qini`, without `estimator` and `beta`. Outcomes are always centred.
 
     Returns
     -------
@@ -239,4 +363,51 @@ def diagnose(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> 
     >>> report.interference["verdict"][0]
     'differ'
     """
-    return diagnosis(Analysis(df, checked(formula, arguments, "estimator", "beta")))
+    return diagnosis(Analysis.read(df, _request(locals())))
+
+
+def spillover(
+    df: Frame,
+    formula: str | None = None,
+    *,
+    cluster: Hashable | Sequence[Hashable] = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    treated: Any = None,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    design: Design | Mapping[Any, Design] | None = None,
+    saturation: Column = None,
+    strata: Hashable | Sequence[Hashable] = None,
+    control: Any = None,
+    weights: Column = None,
+    outcome_per: str | None = None,
+    **misspelt: Any,
+) -> Spillover:
+    """Estimate the direct and spillover effects in a two-stage experiment.
+
+    ``df.qini.spillover(...)`` is the same call.
+
+    Parameters
+    ----------
+    df, formula, ...
+        As for `qini`. It needs the treatment, outcome, cluster and saturation, and no score.
+
+    Returns
+    -------
+    Spillover
+
+    Examples
+    --------
+    >>> import qinikit
+    >>> two = qinikit.designs.Saturation([0.2, 0.8])
+    >>> df = qinikit.simulate(n_buyers=20_000, n_items=5, design=two, seed=0).data
+    >>> found = df.qini.spillover("bought ~ treat(treated) + cluster(buyer) + saturation(saturation)")
+    >>> bool(found.to_frame().set_index("effect")["upper"]["spillover_untreated"] < 0)
+    True
+    """
+    source = read_source(df, _request(locals()), None)
+    effects, groups, cautions = spillovers(source)
+    warn(cautions)
+    facts = text.data_facts(source) + text.warning_facts(cautions)
+    return Spillover(effects, groups, source.names.outcome, source.method.level, facts)

@@ -3,6 +3,7 @@
 Fields have fixed names, so the user's own names appear only as text.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ Spec = dict[str, Any]
 FRACTION = "Fraction of units treated, highest scores first"
 #: More points than pixels would only make the notebook heavy.
 _MOST_POINTS = 1_000
+OWN_SCALES = {"scale": {"color": "independent", "strokeDash": "independent"}}
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
@@ -27,6 +30,7 @@ def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
 
 def records(frame: pd.DataFrame) -> Spec:
     """Inline data, which Altair's limit on rows leaves alone."""
+    frame = frame.replace([np.inf, -np.inf], np.nan)
     return {"values": frame.astype(object).where(frame.notna(), None).to_dict("records")}
 
 
@@ -50,6 +54,7 @@ def curves(
     x_title: str = FRACTION,
     y_domain: Sequence[float] | None = None,
     height: int = theme.HEIGHT,
+    legend: bool = False,
 ) -> Spec:
     """Lines of `gain` over `x`, with a ribbon for each frame that has `lower` and `upper`."""
     wanted = ["fraction", "budget", "gain", "lower", "upper", "threshold"]
@@ -58,7 +63,8 @@ def curves(
         for name, frame in named.items()
     ]
     data = pd.concat(frames, ignore_index=True)
-    series = theme.by_series(list(named))
+    labels = None if legend else _end_labels(data, x, y_domain, height)
+    series = theme.by_series(list(named), legend=labels is None)
     shared = {
         "x": axis(x, x_title),
         "color": series["color"],
@@ -86,13 +92,65 @@ def curves(
             "encoding": shared | {"y": y | {"field": "lower"}, "y2": {"field": "upper"}},
         }
         marks.insert(0, ribbon)
+    if data["gain"].isna().any():  # a point between gaps has no line to show it
+        gaps = data["series"].isin(data["series"][data["gain"].isna()])
+        alone = {"data": records(data[gaps].dropna(subset="gain"))}
+        dots = {"type": "circle", "size": 50, "opacity": 1, "clip": True}
+        marks.append(alone | {"mark": dots, "encoding": shared | {"y": y}})
+        if "lower" in data:
+            marks.append(
+                alone | {"mark": {"type": "rule", "clip": True}, "encoding": ribbon["encoding"]}
+            )
+    if labels is not None:
+        look = {"type": "text", "align": "left", "dx": 6, "fontSize": 12, "fontWeight": "bold"}
+        place = {"x": {"value": "width"}, "y": y, "text": {"field": "series"}}
+        marks.append({"data": records(labels), "mark": look, "encoding": shared | place})
     return layers(marks, title, notes, data=records(data), height=height)
+
+
+def _end_labels(
+    data: pd.DataFrame, x: str, y_domain: Sequence[float] | None, height: int
+) -> pd.DataFrame | None:
+    """Where to write each line's name beside its end; None if a legend would read better."""
+    ends = data.dropna(subset="gain").groupby("series", sort=False).tail(1)[["series", "gain"]]
+    values = data.filter(["gain", "lower", "upper"]).to_numpy().ravel()
+    values = np.append(values[np.isfinite(values)], 0)
+    low, high = y_domain or (values.min(), values.max())
+    together = len(ends) > 1 and np.ptp(ends["gain"]) < 1e-9 * (high - low)
+    if x != "fraction" or together or not 0 < len(ends) <= 6 or ends["series"].str.len().max() > 20:
+        return None
+    ends, line = ends.sort_values("gain"), 15 * (high - low) / height
+    steps = line * np.arange(len(ends))
+    wanted = ends["gain"].clip(low, high).to_numpy() - steps
+    # Push the names apart, as far up as down, and keep them beside the plot.
+    spread = np.maximum.accumulate(wanted) + np.minimum.accumulate(wanted[::-1])[::-1]
+    return ends.assign(gain=np.clip(spread / 2, low, high - steps[-1]) + steps)
+
+
+def picture(spec: Spec) -> str:
+    """The chart as SVG."""
+    import vl_convert
+
+    # Measuring labels, to thin or shorten them, takes half of the time.
+    quick = theme.CONFIG["axis"] | {"labelOverlap": False, "labelLimit": 0, "titleLimit": 0}
+    return vl_convert.vegalite_to_svg(as_text(spec) | {"config": theme.CONFIG | {"axis": quick}})
+
+
+def as_text(part: Any, key: str = "") -> Any:
+    """A specification with nothing in its texts that a renderer would choke on."""
+    if isinstance(part, str):
+        return {"type": part, "aria": False} if key == "mark" else _UNPRINTABLE.sub(" ", part)
+    if isinstance(part, dict):
+        # Vega-Lite builds a mark's spoken description as code, out of the axes' titles.
+        return {k: as_text(v, k) for k, v in part.items()} | (
+            {"aria": False} if key == "mark" else {}
+        )
+    return [as_text(item) for item in part] if isinstance(part, list) else part
 
 
 def stack(*charts: Spec) -> Spec:
     """Charts above one another, each with its own legend."""
-    independent = {"scale": {"color": "independent", "strokeDash": "independent"}}
-    return {"vconcat": list(charts), "resolve": independent}
+    return {"vconcat": list(charts), "resolve": OWN_SCALES}
 
 
 def support(frame: pd.DataFrame) -> Spec:
@@ -116,3 +174,43 @@ def support(frame: pd.DataFrame) -> Spec:
     }
     note = f"Below the dotted line, at {FEW_CLUSTERS}, intervals are widened. None is drawn as 1."
     return layers([lines, limit], "How many clusters carry the weight", [note])
+
+
+def arms(shares: pd.DataFrame, x_title: str) -> Spec:
+    """`shares` has a `budget` column, and then each arm's share of the units."""
+    names = list(shares.columns[1:])
+    data = _thinned(shares).melt("budget", var_name="series", value_name="share")
+    data["order"] = -data["series"].map(names.index)
+    scale = {"domain": names, "range": ["#DDDDDD", *theme.colours(names[1:])]}
+    encoding = {
+        "x": axis("budget", x_title, (0, shares["budget"].max())),
+        "y": axis("share", "Share of units", (0, 1), stack="zero", axis={"format": "%"}),
+        "color": {"field": "series", "type": "nominal", "title": "Arm", "scale": scale},
+        "order": {"field": "order", "type": "quantitative"},
+    }
+    mark = {"mark": {"type": "area", "clip": True}, "encoding": encoding}
+    return layers([mark], "Who gets which arm, as the budget grows", data=records(data))
+
+
+def dots_with_bars(
+    data: pd.DataFrame, title: str, notes: Iterable[str], x: Spec, y_title: str
+) -> Spec:
+    """Each series' `estimate`, joined by a line, with bars from `lower` to `upper`."""
+    shared = {"x": x, "color": theme.by_series(list(data["series"].unique()))["color"]}
+    y = axis("estimate", y_title, scale={"zero": False})
+    tooltip = [
+        {"field": f, "type": "quantitative", "format": ".4~g"}
+        for f in ("estimate", "lower", "upper")
+    ]
+    marks: list[Spec] = [
+        {"mark": {"type": "line", "strokeWidth": 2}, "encoding": shared | {"y": y}},
+        {
+            "mark": "rule",
+            "encoding": shared | {"y": y | {"field": "lower"}, "y2": {"field": "upper"}},
+        },
+        {
+            "mark": {"type": "circle", "size": 70, "opacity": 1},
+            "encoding": shared | {"y": y, "tooltip": tooltip},
+        },
+    ]
+    return layers(marks, title, notes, data=records(data))

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from qinikit._display.charts import as_text
+
 
 def altair_chart(spec: dict[str, Any]) -> Any:
     from qinikit._display.render import as_chart
 
-    return as_chart(spec)
+    return as_chart(as_text(spec))
 
 
 def chart_or_text(draw: Callable[[], Any], text: str) -> dict[str, Any]:

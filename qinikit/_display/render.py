@@ -1,8 +1,12 @@
 """Altair charts from our specifications, shown with no network and no global setting touched."""
 
+import json
 from typing import Any
 
 import altair as alt
+import vl_convert
+
+from qinikit._display import theme
 
 #: JupyterLab draws this type itself. Our charts use nothing that Vega-Lite 5 lacks.
 VEGA_LITE = "application/vnd.vegalite.v5+json"
@@ -10,6 +14,9 @@ VEGA_LITE = "application/vnd.vegalite.v5+json"
 
 def specification(chart: Any) -> dict[str, Any]:
     spec = chart.to_dict(validate=False)
+    if isinstance(chart, _Offline):  # not in the chart itself, which could then not be joined
+        own = spec.get("config", {})
+        spec["config"] = own | {k: look | own.get(k, {}) for k, look in theme.CONFIG.items()}
     return spec | {"$schema": "https://vega.github.io/schema/vega-lite/v5.json"}
 
 
@@ -17,14 +24,25 @@ def bundle(chart: Any) -> dict[str, Any]:
     """A live chart for JupyterLab, and a picture for wherever else the notebook is read."""
     spec = specification(chart)
     shown = {VEGA_LITE: spec, "text/plain": "<chart>"}
-    try:
-        import vl_convert
-    except ImportError:
-        return shown
     return shown | {"image/svg+xml": vl_convert.vegalite_to_svg(spec)}
 
 
+class _ScriptSafe(json.JSONEncoder):
+    """A page holds the specification in a script, which a name such as "</script>" would end."""
+
+    def encode(self, o: Any) -> str:
+        return super().encode(o).replace("<", "\\u003c")
+
+
 class _Offline:
+    def to_html(self, *args: Any, **kwargs: Any) -> str:
+        kwargs["json_kwds"] = {"cls": _ScriptSafe} | (kwargs.get("json_kwds") or {})
+        return super().to_html(*args, **kwargs)  # type: ignore[misc]
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        kwargs["json_kwds"] = {"cls": _ScriptSafe} | (kwargs.get("json_kwds") or {})
+        super().save(*args, **kwargs)  # type: ignore[misc]
+
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return bundle(self)
 

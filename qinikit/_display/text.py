@@ -1,16 +1,19 @@
 """Summaries in plain text, which read the same in a notebook and in a terminal."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 
 import pandas as pd
 
-from qinikit._analysis.decision import decide
+from qinikit._analysis.cautions import why_unidentified
+from qinikit._analysis.decision import Decision, decide
 from qinikit._analysis.fit import Fit
-from qinikit._analysis.savings import variance_kept
-from qinikit._inputs.experiment import Experiment
+from qinikit._analysis.sensitivity import leeway, variance_kept
+from qinikit._analysis.source import Source
 
 WIDTH = 80
+NO_CURVE = "No valid curve: the data contradict the design"
 
 
 class Text(str):
@@ -34,37 +37,59 @@ def page(*parts: str) -> Text:
     return Text("\n\n".join(part for part in parts if part))
 
 
-def clusters(experiment: Experiment) -> str:
-    sizes = experiment.sizes
-    if experiment.source.cluster is None:
-        return f"none named, so each of the {len(sizes):,} rows is its own cluster"
-    span = f"{sizes.min():,} to {sizes.max():,}" if sizes.min() < sizes.max() else f"{sizes[0]:,}"
-    units = f"{sizes.sum():,} units" if sizes.max() > 1 else "no unit has a rival to correct for"
-    return f"{len(sizes):,} ({experiment.source.cluster}) of size {span}; {units}"
+def clusters(source: Source) -> str:
+    census, name = source.census, source.names.cluster
+    if name is None:
+        return f"none named, so each of the {census.n_units:,} rows is its own cluster"
+    least, most = min(census.sizes), census.largest
+    span = f"{least:,} to {most:,}" if least < most else f"{most:,}"
+    units = f"{census.n_units:,} units" if most > 1 else "no unit has a rival to correct for"
+    return f"{census.n_clusters:,} ({name}) of size {span}; {units}"
 
 
-def propensity(experiment: Experiment) -> str:
-    p, source = experiment.propensity, experiment.source
-    if source.propensity_estimated:
-        return f"{p:.4g}, the observed treated share (none was given)"
-    if isinstance(p, float):
-        return f"{p:.4g}, " + (f"from {source.propensity}" if source.propensity else "as given")
-    return f"{p.min():.4g} to {p.max():.4g}, from {source.propensity}"
+def randomisation(source: Source) -> tuple[str, str]:
+    blueprint, names = source.blueprint, source.names
+    strata = f"each of {len(blueprint.strata):,} strata ({names.strata})"
+    if designs := blueprint.designs:
+        text = repr(designs[0]) if len(designs) == 1 else f"one for {strata}"
+        text += f", read from {names.saturation}" if blueprint.estimated else ", as given"
+        if any(design.fixed for design in designs):
+            text += ". Counts that miss their targets by a unit or two are accepted as rounding or attrition"
+        return "Design", text
+    low, high = min(source.census.propensities), max(source.census.propensities)
+    span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+    span += " for any arm but the control" * (len(names.arms) > 2)
+    if blueprint.estimated:
+        where = f"in {strata}" if blueprint.strata else "(none was given)"
+        return "Propensity", f"{span}, the observed treated share {where}"
+    given = f"as given for {strata}" if blueprint.strata else "as given"
+    return "Propensity", f"{span}, " + (f"from {names.propensity}" if names.propensity else given)
 
 
-def data_facts(experiment: Experiment) -> list[tuple[str, str]]:
-    source = experiment.source
-    pairs = [("Clusters", clusters(experiment)), ("Propensity", propensity(experiment))]
-    if source.blank_rows:
-        pairs.append(("Skipped", f"{source.blank_rows:,} empty rows"))
-    if source.dropped_rows:
-        whole = f" ({source.dropped_clusters:,} whole clusters)" if source.dropped_clusters else ""
-        pairs.append(("Dropped", f"{source.dropped_rows:,} rows{whole} for missing values"))
-    return pairs
+def data_facts(source: Source) -> list[tuple[str, str]]:
+    names = source.names
+    pairs = [("Clusters", clusters(source)), randomisation(source)]
+    if names.cluster_outcome:
+        pairs.append(("Outcome", f"{names.outcome} is each cluster's total"))
+    if names.weights:
+        pairs.append(
+            ("Weights", f"{names.weights}; the clusters stand for {source.census.weight:,.6g}")
+        )
+    return pairs + list(names.notes)
+
+
+def assumptions(fit: Fit) -> str:
+    text = fit.estimator.assumption
+    if fit.source.census.largest > 1:
+        text += " Each cluster is here with all its units: split data by cluster, never by row."
+    return f"{text} The {fit.source.ranked_by} was not fitted on these rows."
 
 
 def method_facts(fit: Fit) -> list[tuple[str, str]]:
-    pairs = [("Estimator", fit.estimator.title), ("Assumes", fit.estimator.assumption)]
+    pairs = [("Estimator", fit.estimator.title)]
+    if fit.reason:
+        pairs.append(("Chosen", f'by estimator="auto". {fit.reason}'))
+    pairs.append(("Assumes", assumptions(fit)))
     if fit.choice is not None:
         how = (
             f'by beta="{fit.choice.rule}". The intervals treat β as fixed, and leave out any bias '
@@ -73,15 +98,23 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
         if fit.cost is not None:
             how += " The rule looks at the gain alone; diagnose() also tests the cost."
         pairs.append(("β chosen", how))
-    return pairs + data_facts(fit.experiment)
+    return pairs + data_facts(fit.source)
 
 
 def augmentation_facts(fit: Fit) -> list[tuple[str, str]]:
-    kept, response = variance_kept(fit), fit.responses[0]
+    response, model = fit.setup.responses[0], fit.setup.model
+    if model is not None:
+        covariates = len(model.basis.centres)
+        more = f" and {covariates} covariate{'s' * (covariates > 1)}" * bool(covariates)
+        more += f", after a {response.model} model" * fit.augmented
+        return [("Model", f"of the treatments{more}; R² {max(model.ridges[0].r_squared, 0):.2f}")]
+    if fit.source.parts.local is None:
+        return [("Augmentation", "centred")] * fit.augmented
+    kept = variance_kept(fit)
     if fit.augmented:
         effect = f"saved {1 - kept:.0%}" if kept <= 1 else f"added {kept - 1:.0%}"
         text = (
-            f"{response.model} model, {fit.plan.settings.folds} folds; out-of-fold R² "
+            f"{response.model} model, {fit.source.method.folds} folds; out-of-fold R² "
             f"{response.r_squared:.2f}; variance {effect}"
         )
         return [("Augmentation", text)]
@@ -95,42 +128,97 @@ def warning_facts(cautions: Iterable[str]) -> list[tuple[str, str]]:
     return [("Warning", caution) for caution in dict.fromkeys(cautions)]
 
 
+def refusal(fit: Fit, heading: str) -> Text:
+    """In place of a summary, where the data contradict the design."""
+    pairs = [("Not valid", fit.cautions[0]), *warning_facts(fit.cautions[1:])]
+    pairs += [("Estimator", fit.estimator.title), *data_facts(fit.source)]
+    return page(f"No valid result. {heading}", facts(pairs))
+
+
+def gaps(fit: Fit) -> str:
+    identified = fit.gain.identified[1:]
+    if identified.all():
+        return ""
+    return (
+        f"{(~identified).sum():,} of the {len(identified):,} points are not identified, and have no "
+        f"number. {why_unidentified(fit.source, fit.estimator)}"
+    )
+
+
 def curve_heading(fit: Fit) -> str:
-    return f"Qini curve: gain in {fit.experiment.source.outcome}, ranked by {fit.score_name}"
+    names = fit.source.names
+    per_cost = f" per {names.expected_cost}" * bool(names.expected_cost)
+    return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}"
+
+
+def _budget(fit: Fit) -> str:
+    names = fit.source.names
+    text = f"uniform cost, {fit.source.grid.max_budget:g} for treating all"
+    if names.cost:
+        text = f"estimated from {names.cost}, under the same assumption"
+    elif fit.known_cost:
+        text = (
+            f"known, from {names.expected_cost}"
+            if names.expected_cost
+            else "1 for each unit treated"
+        )
+    return text + "; a fraction is a share of the full expected spend" * fit.setup.axis.by_spend
 
 
 def curve_summary(fit: Fit) -> Text:
-    source, settings = fit.experiment.source, fit.plan.settings
-    budget = f"estimated from {source.cost}, under the same assumption"
-    if source.cost is None:
-        budget = f"uniform cost, {settings.max_budget:g} for treating all"
-    pairs = [*method_facts(fit), ("Budget", budget), *augmentation_facts(fit)]
-    pairs += [("Area", repr(fit.gain.area)), *warning_facts(fit.cautions)]
-    points = [decide(fit, fraction, None, "cluster") for fraction in (0.1, 0.25, 0.5, 0.75, 1)]
-    rows = [(d.fraction, d.threshold, d.budget, d.estimate, d.se, d.lower, d.upper) for d in points]
-    columns = ["fraction", "threshold", "budget", "gain", "se", "lower", "upper"]
+    if not fit.valid:
+        return refusal(fit, curve_heading(fit))
+    pairs = [*method_facts(fit), ("Budget", _budget(fit)), *augmentation_facts(fit)]
+    pairs += [("Gaps", gaps(fit)) if gaps(fit) else ("Area", repr(fit.gain.area))]
+    pairs += [("Sensitivity", leeway(fit).line), *warning_facts(fit.cautions)]
+    if "points" not in fit.memo:
+        fit.memo["points"] = decide(fit, [0.1, 0.25, 0.5, 0.75, 1], None, "cluster")
+    rows = [
+        {
+            "fraction": d.fraction,
+            "threshold": _threshold(d),
+            "tie_share": d.tie_share,
+            "budget": d.budget,
+            "gain": d.estimate,
+            "se": d.se,
+            "lower": d.lower,
+            "upper": d.upper,
+        }
+        for d in fit.memo["points"]
+    ]
+    gains = pd.DataFrame(rows)
     legend = (
         f"Highest scores are treated first. Figures are per cluster, with "
-        f"{100 * settings.level:g}% intervals."
+        f"{100 * fit.source.method.level:g}% intervals."
     )
-    gains = table(pd.DataFrame(rows, columns=columns))
-    return page(curve_heading(fit), facts(pairs), f"{legend}\n{gains}")
+    gains = gains.drop(columns=["tie_share"] * bool((gains["tie_share"] == 1).all()))
+    return page(curve_heading(fit), facts(pairs), f"{legend}\n{table(gains)}")
+
+
+def _threshold(decision: Decision) -> str:
+    """As its rule prints it."""
+    return re.findall(r"(?:of|above) (-?\d[\d.e+-]*)", decision.rule)[0]
 
 
 def caption(fit: Fit) -> list[str]:
     """The short summary that stands under a chart's title."""
-    method = fit.estimator.title + (", augmented" if fit.augmented else "")
+    if not fit.valid:
+        return list(fit.cautions)
+    method = fit.estimator.title + ", augmented" * fit.augmented + ', by "auto"' * bool(fit.reason)
     lines = [
-        f"Estimator: {method}. Area: {fit.gain.area!r}.",
-        f"Clusters: {clusters(fit.experiment)}. Propensity: {propensity(fit.experiment)}.",
+        f"Estimator: {method}. {gaps(fit) or f'Area: {fit.gain.area!r}.'}",
+        "Clusters: {}. {}: {}.".format(clusters(fit.source), *randomisation(fit.source)),
     ]
+    if fit.estimator.order < fit.source.census.largest > 1 or fit.estimator.by_unit:
+        brief = fit.estimator.assumption.partition(" This is")[0]
+        lines.append(f"Assumes: {brief} {leeway(fit).line}")
     return lines + [f"Warning: {caution}" for caution in fit.cautions]
 
 
 def baseline_note(fit: Fit) -> str:
-    if fit.estimator.order > 1 or fit.experiment.sizes.max() == 1:
+    if fit.estimator.order > 1 or fit.estimator.modelled or fit.source.census.largest == 1:
         return ""
     return (
         f"The {fit.estimator.title} estimator's random baseline is straight by assumption: it "
-        'cannot see the bend that interference causes. estimator="beta" with beta=2 can.'
+        'cannot see the bend that interference causes. estimator="auto" can.'
     )

@@ -13,6 +13,7 @@ from qinikit._types import Bools, Floats, Ints, Numbers
 
 #: Units in a block: few enough for a rule's arrays to stay in the processor's cache.
 BLOCK_UNITS = 2**15
+KEY_BITS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +22,6 @@ class Block:
 
     rows: Ints  # (M, n) positions in the experiment
     tiers: Ints  # (M, n)
-
-    def pick(self, values: float | Numbers) -> Numbers:
-        return values[self.rows] if isinstance(values, np.ndarray) else values  # type: ignore
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ def active_clusters(cluster: Ints, n_clusters: int, responses: Iterable[Floats])
 def lay_out(cluster: Ints, sizes: Ints, active: Bools, scores: Numbers, ranking: Ranking) -> Layout:
     clusters = np.flatnonzero(active)
     clusters = clusters[np.argsort(sizes[clusters], kind="stable")]
-    place = np.empty(len(sizes), np.intp)
+    place = np.empty(len(sizes), np.int64)
     place[clusters] = np.arange(len(clusters))
     if active.all():
         rows = np.arange(len(cluster))
@@ -63,7 +61,7 @@ def lay_out(cluster: Ints, sizes: Ints, active: Bools, scores: Numbers, ranking:
     tier_bits = ranking.n_cuts.bit_length()
     keys = (place << tier_bits)[cluster]
     keys |= ranking.tiers(scores)
-    packed = len(clusters).bit_length() + tier_bits + row_bits < 64
+    packed = len(clusters).bit_length() + tier_bits + row_bits < KEY_BITS
     if packed:
         keys <<= row_bits
         keys |= rows
@@ -73,7 +71,9 @@ def lay_out(cluster: Ints, sizes: Ints, active: Bools, scores: Numbers, ranking:
         keys, rows = keys[order], rows[order]
 
     blocks, start = [], 0
-    for size, count in zip(*np.unique(sizes[clusters], return_counts=True), strict=True):
+    counts = np.bincount(sizes[clusters])
+    for size in np.flatnonzero(counts).tolist():
+        count = int(counts[size])
         end = start + size * count
         step = size * max(1, BLOCK_UNITS // size)
         for first in range(start, end, step):
@@ -85,6 +85,6 @@ def lay_out(cluster: Ints, sizes: Ints, active: Bools, scores: Numbers, ranking:
             else:
                 block_rows = rows[part].reshape(-1, size).T.copy()
             key &= (1 << tier_bits) - 1
-            blocks.append(Block(block_rows, key))
+            blocks.append(Block(*(x.astype(np.intp, copy=False) for x in (block_rows, key))))
         start = end
     return Layout(blocks, clusters, len(sizes), ranking)

@@ -23,6 +23,8 @@ class Ranking:
     low: Ints  # (P,)
     high: Ints  # (P,)
     edges: Numbers  # (n_cuts − 1,), falling
+    reached: Numbers  # (n_cuts,) how many units each cut treats, or how much of their mass
+    below: Numbers  # (P,) the next lower score; the threshold itself if none is known
 
     @property
     def n_cuts(self) -> int:
@@ -72,27 +74,45 @@ class Ranking:
         return self.n_cuts - np.searchsorted(rising, scores, side="right")
 
 
-def point_counts(n_units: int, n_points: int) -> Ints:
+def point_counts(n_units: int, n_points: int) -> Numbers:
     """How many units each point treats: floor(k·n/K + ½), in integers so that halves are exact."""
-    return (2 * np.arange(n_points + 1) * n_units + n_points) // (2 * n_points)
+    return (2 * np.arange(n_points + 1, dtype=np.int64) * n_units + n_points) // (2 * n_points)
 
 
-def rank(scores: Numbers, counts: Ints) -> Ranking:
+def rank(scores: Numbers, counts: Numbers) -> Ranking:
     """The ranking whose points treat the top `counts` units."""
-    n = len(scores)
-    rising = np.sort(scores)  # several times cheaper than argsort
-    threshold = rising[n - np.maximum(counts, 1)]
+    return rank_sorted(np.sort(scores), counts)  # several times cheaper than argsort
+
+
+def rank_sorted(
+    rising: Numbers, amounts: Numbers, mass: Floats | None = None, slack: float = 1e-12
+) -> Ranking:
+    """`mass` is what the top 0, 1, … n steps weigh together. By default each weighs 1.
+
+    An amount within a share `slack` of the end of a step is taken to be there.
+    """
+    n = len(rising)
+    if mass is None:
+        steps = np.ceil(amounts).astype(np.int64)
+    else:
+        amounts = np.minimum(amounts, mass[-1])
+        steps = np.searchsorted(mass, amounts - slack * mass[-1], side="left")
+        amounts = np.where(mass[steps] - amounts < slack * mass[-1], mass[steps], amounts)
+    threshold = rising[n - np.maximum(steps, 1)]
     above = n - np.searchsorted(rising, threshold, side="right")
     through = n - np.searchsorted(rising, threshold, side="left")
-    low = np.where(counts == through, through, above)
-    high = np.where(counts == 0, 0, through)
+    before, after = (x if mass is None else mass[x] for x in (above, through))
+    low = np.where(amounts >= after, through, above)
+    high = np.where(amounts == 0, 0, through)
     cuts = np.unique(np.concatenate([[0, n], low, high]))
     return Ranking(
         threshold=threshold,
-        share=(counts - above) / (through - above),
+        share=np.minimum((amounts - before) / (after - before), 1),
         low=np.searchsorted(cuts, low),
         high=np.searchsorted(cuts, high),
         edges=rising[n - cuts[1:]],
+        below=rising[np.maximum(n - through - 1, 0)],
+        reached=cuts if mass is None else mass[cuts],
     )
 
 

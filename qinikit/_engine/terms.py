@@ -1,38 +1,46 @@
 """Each cluster's gain term along the curve: under the score's policies, or under coin flips."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import running
 from qinikit._engine.layout import Block, Layout
 from qinikit._engine.ranking import area_weights
-from qinikit._types import Bools, Floats
-from qinikit.estimators._rule import Estimator, Propensity, running
+from qinikit._types import Floats
 
 #: Cells in a points × clusters slab. No larger matrix is ever made.
 SLAB_CELLS = 2**17
+#: A difference this small beside the curves themselves is rounding.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Over clusters: the sums of the terms, of their squares and of their magnitudes."""
+    """Over clusters, at each point: the sums of the terms, their squares and their magnitudes."""
 
     total: Floats
     squares: Floats
     magnitude: Floats
+    cross: Floats | None = None  # (points, r): of their products with `Part.nuisance`
+    cubes: Floats | None = None
 
     @staticmethod
-    def of(slabs: Iterable[Floats], n_points: int) -> "Sums":
-        """From (n_points, any number of clusters) slabs."""
-        total, squares, magnitude = np.zeros((3, n_points))
-        for slab in slabs:
-            total += slab.sum(axis=1)
-            squares += np.einsum("kn,kn->k", slab, slab)
-            magnitude += np.abs(slab).sum(axis=1)
-        return Sums(total, squares, magnitude)
+    def of(terms: Floats, layout: Layout, nuisance: Any) -> "Sums":
+        """Of one figure, from the term of each active cluster."""
+        with np.errstate(all="ignore"):  # an overflow is reported with the result
+            squares = terms * terms
+            sums = np.array([[x.sum()] for x in (terms, squares, np.abs(terms), squares * terms)])
+            cross = None if nuisance is None else (nuisance[layout.clusters].T @ terms)[None]
+        return Sums(sums[0], sums[1], sums[2], cross, sums[3])
+
+    def where(self, keep: Any) -> "Sums":
+        cross = None if self.cross is None else self.cross * keep[:, None]
+        return Sums(self.total * keep, self.squares * keep, self.magnitude * keep, cross)
 
 
 class Terms(ABC):
@@ -44,14 +52,43 @@ class Terms(ABC):
     def slabs(self) -> Iterator[Floats]:
         """The terms as (points, clusters) matrices, a few clusters at a time."""
 
-    @abstractmethod
     def combine(self, weights: Floats) -> Floats:
         """Each active cluster's weighted sum over the points."""
+        return np.concatenate([np.zeros(0), *(weights @ slab for slab in self.slabs())])
+
+    @property
+    def n_points(self) -> int:
+        return len(self.layout.ranking.share)
 
     @cached_property
     def areas(self) -> Floats:
         """The area under each active cluster's own curve."""
-        return self.combine(area_weights(len(self.layout.ranking.share) - 1))
+        return self.combine(area_weights(self.n_points - 1))
+
+    def placed_slabs(self) -> Iterator[tuple[Floats, slice]]:
+        """Each slab, with its place among the active clusters."""
+        start = 0
+        for slab in self.slabs():
+            yield slab, slice(start, start := start + slab.shape[1])
+
+    def cross(self, columns: Any) -> Floats:
+        """(points, r): Σ term × column, for columns with a row for each active cluster."""
+        found = np.zeros((self.n_points, columns.shape[1]))
+        for slab, place in self.placed_slabs():
+            found += (columns[place].T @ slab.T).T
+        return found
+
+    def sums(self, nuisance: Any = None) -> Sums:
+        total, squares, magnitude = np.zeros((3, self.n_points))
+        columns = None if nuisance is None else nuisance[self.layout.clusters]
+        cross = None if columns is None else np.zeros((self.n_points, columns.shape[1]))
+        for slab, place in self.placed_slabs():
+            total += slab.sum(axis=1)
+            squares += np.einsum("kn,kn->k", slab, slab)
+            magnitude += np.abs(slab).sum(axis=1)
+            if columns is not None:
+                cross += (columns[place].T @ slab.T).T
+        return Sums(total, squares, magnitude, cross)
 
 
 def _columns(block: Block, n_points: int) -> Iterator[slice]:
@@ -66,7 +103,24 @@ class Steps(Terms):
     layout: Layout
     steps: list[Floats]  # for each block, (M, n)
     origin: Floats  # each active cluster's term under treating none
-    sums: Sums
+    plain_sums: Sums
+
+    def sums(self, nuisance: Any = None) -> Sums:
+        if nuisance is None:
+            return self.plain_sums
+        return replace(self.plain_sums, cross=self.cross(nuisance[self.layout.clusters]))
+
+    def cross(self, columns: Any) -> Floats:
+        from scipy.sparse import csc_matrix
+
+        ranking, start = self.layout.ranking, 0
+        by_tier = np.zeros((ranking.n_cuts, columns.shape[1]))
+        for block, steps in zip(self.layout.blocks, self.steps, strict=True):
+            size, n = steps.shape
+            entries = (steps.T.ravel(), block.tiers.T.ravel(), np.arange(n + 1) * size)
+            found = csc_matrix(entries, (ranking.n_cuts, n)) @ columns[start : (start := start + n)]
+            by_tier += found if isinstance(found, np.ndarray) else found.toarray()
+        return ranking.at_points(np.cumsum(by_tier, axis=0))
 
     def combine(self, weights: Floats) -> Floats:
         by_tier = self.layout.ranking.tier_weights(weights)
@@ -109,7 +163,7 @@ def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> Steps:
     squares = squares - ranking.share * (1 - ranking.share) * by_tier[3, ranking.high]
     # Where every term has returned to 0, the running sums leave only rounding behind.
     real = ~(magnitude <= 1e-13 * np.maximum.accumulate(magnitude))
-    sums = Sums(total * real, squares * real, magnitude * real)
+    sums = Sums(total, squares, magnitude).where(real)
     return Steps(layout, all_steps, np.concatenate(origins), sums)
 
 
@@ -128,24 +182,40 @@ def _at_cuts_only(terms: Floats, block: Block) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Coins(Terms):
+class AtRandom(Terms):
     """The terms when each unit is treated at random, with chance q at the point of fraction q."""
 
     layout: Layout
-    estimator: Estimator
-    treated: Bools
-    propensity: Propensity
-    response: Floats
-    fractions: Floats
+    terms_of: Callable[[Block], Floats]  # (points, n)
 
     def slabs(self) -> Iterator[Floats]:
         for whole in self.layout.blocks:
-            for part in _columns(whole, len(self.fractions)):
-                block = Block(whole.rows[:, part], whole.tiers[:, part])
-                arrays = (block.pick(a) for a in (self.treated, self.propensity, self.response))
+            for part in _columns(whole, self.n_points):
                 with np.errstate(all="ignore"):  # an overflow is reported with the result
-                    slab = self.estimator.random_gain(*arrays, self.fractions)  # type: ignore
+                    slab = self.terms_of(Block(whole.rows[:, part], whole.tiers[:, part]))
                 yield slab
 
+
+@dataclass(frozen=True, eq=False)
+class Difference(Terms):
+    """One set of terms less a multiple of another."""
+
+    first: Terms
+    second: Terms
+    times: float = 1.0
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self.first.layout
+
+    def slabs(self) -> Iterator[Floats]:
+        pairs = zip(self.first.slabs(), self.second.slabs(), strict=True)
+        return (a - self.times * b for a, b in pairs)
+
     def combine(self, weights: Floats) -> Floats:
-        return np.concatenate([np.zeros(0), *(weights @ slab for slab in self.slabs())])
+        return self.first.combine(weights) - self.times * self.second.combine(weights)
+
+    @cached_property
+    def areas(self) -> Floats:
+        gaps = self.first.areas - self.times * self.second.areas
+        return gaps * (np.abs(gaps) > ROUNDING * np.abs(self.first.areas).max(initial=0))

@@ -49,7 +49,8 @@ def to_column(name: str, series: pd.Series) -> Column:
             missing = _if_any(np.isnan(values)) if values.dtype.kind == "f" else None
             return Column(name, values, missing=missing)
         if hasattr(series.dtype, "numpy_dtype"):  # nullable and Arrow
-            values = series.to_numpy(series.dtype.numpy_dtype, na_value=False)
+            filler = False if series.dtype.kind == "b" else 0
+            values = series.to_numpy(series.dtype.numpy_dtype, na_value=filler)
             return Column(name, values, None, _if_any(series.isna().to_numpy() | np.isnan(values)))
     try:
         codes, uniques = pd.factorize(series)
@@ -157,6 +158,14 @@ def finite(column: Column) -> Numbers:
             '.replace([np.inf, -np.inf], np.nan) and pass missing="drop_rows".'
         )
     return values
+
+
+def floats_with_gaps(column: Column, fill: float) -> Floats:
+    """As `floats`, with `fill` where a value is missing."""
+    if column.missing is None:
+        return floats(column)
+    present = replace(column, values=np.where(column.missing, 0, column.values))
+    return np.where(column.missing, fill, floats(present))
 
 
 def floats(column: Column) -> Floats:

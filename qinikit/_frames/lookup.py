@@ -10,19 +10,23 @@ from qinikit._errors import QiniError, listing, nearest
 _SEPARATORS = {";": '";"', "\t": r'"\t"', "|": '"|"', ",": '","'}
 
 
-def check_frame(df: Any) -> None:
-    if not isinstance(df, pd.DataFrame):
-        raise QiniError(
-            f"The data must be a pandas DataFrame with one row for each unit, not a "
-            f"{type(df).__name__}. Convert it with pd.DataFrame(...) or its to_pandas()."
-        )
-
-
 def has_column(df: pd.DataFrame, name: Any) -> bool:
     try:
         return not isinstance(name, bool) and name in df.columns
     except TypeError:
         return False
+
+
+def lookalikes(df: pd.DataFrame, name: Any) -> list[Hashable]:
+    """The columns whose name is this one up to case, outer spaces and a byte-order mark."""
+    if not isinstance(name, str):
+        return []
+    wanted = _plain(name)
+    return [column for column in df.columns if isinstance(column, str) and _plain(column) == wanted]
+
+
+def _plain(name: str) -> str:
+    return name.lstrip("\ufeff").strip().casefold()
 
 
 def find(df: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -52,12 +56,8 @@ def _cause(df: pd.DataFrame, name: Any) -> str:
     wanted = str(name).strip().casefold()
     if name in df.index.names and name is not None:
         return "It is in the index: use df.reset_index()."
-    for column, text in zip(df.columns, header, strict=True):
-        if text.strip().casefold() == wanted:
-            return (
-                f"Did you mean {column!r}? Names must match exactly. To tidy them all, use "
-                "df.rename(columns=lambda name: str(name).strip().lower())."
-            )
+    if len(twins := lookalikes(df, name)) > 1:
+        return f"It could be any of {listing(twins)}. Write the one that you mean exactly."
     if header and header[0].startswith(("ï»¿", "\ufeff")):
         return 'The header starts with a byte-order mark: read the file with encoding="utf-8-sig".'
     if header and (header[0].startswith(("ÿþ", "þÿ")) or "\0" in header[0]):

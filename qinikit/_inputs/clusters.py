@@ -16,7 +16,7 @@ def code_clusters(columns: Sequence[Column]) -> tuple[Ints, Numbers | None]:
     for column in columns[1:]:
         inner = _in_label_order(*_code(column))
         outer = _in_label_order(codes, labels)
-        codes, labels = pd.factorize(outer * (inner.max() + 1) + inner)
+        codes, labels = pd.factorize(outer.astype(np.int64) * (int(inner.max()) + 1) + inner)
     return codes, labels
 
 
@@ -47,11 +47,19 @@ def _code(column: Column) -> tuple[Ints, Numbers | None]:
         )
     if values.dtype.kind in "iu" and high - low < 2 * len(values) and high < EXACT_INTEGERS:
         # Ids in a narrow range need no hashing.
-        codes = np.subtract(values, low, dtype=np.intp, casting="unsafe")
+        codes = np.subtract(values, low, dtype=np.int64, casting="unsafe")
+        codes = codes.astype(np.intp, copy=False)
         used = np.zeros(high - low + 1, bool)
         used[codes] = True
         return (codes if used.all() else (np.cumsum(used) - 1)[codes]), None
     return pd.factorize(values)
+
+
+def one_per_cluster(values: Numbers, cluster: Ints) -> Numbers | None:
+    """Each cluster's value, if its rows all have the same."""
+    any_one = np.empty(int(cluster.max()) + 1, values.dtype)
+    any_one[cluster] = values
+    return any_one if (any_one[cluster] == values).all() else None
 
 
 def lookalike_cautions(column: Column) -> list[str]:

@@ -1,12 +1,19 @@
 """The checked experiment: all that estimators and inference see of the user's data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qinikit._inputs.clusters import label_ranks
 from qinikit._types import Bools, Floats, Ints, Numbers
+
+#: Marks a field that does not hold one value for each unit. `Experiment.take` slices all others.
+SHARED = {"shared": True}
+
+#: One score for each unit, or each arm's predicted effect by the arm's code.
+Score = Numbers | dict[int, Floats]
 
 
 @dataclass(frozen=True)
@@ -18,11 +25,14 @@ class Provenance:
     scores: tuple[str, ...]
     cluster: str | None = None
     cost: str | None = None
+    expected_cost: str | None = None
     propensity: str | None = None  # a column's name
-    propensity_estimated: bool = False
-    blank_rows: int = 0
-    dropped_rows: int = 0
-    dropped_clusters: int = 0
+    saturation: str | None = None
+    strata: str | None = None
+    weights: str | None = None
+    arms: tuple[Any, ...] = (0, 1)  # the labels by code, from the control's
+    cluster_outcome: bool = False
+    notes: tuple[tuple[str, str], ...] = ()  # what reading did, as lines of the summary
     cautions: tuple[str, ...] = ()
 
 
@@ -31,8 +41,8 @@ class Category:
     """A categorical covariate as it came, and the names of the covariates that code it."""
 
     codes: Ints  # (n,)
-    levels: Numbers
-    dummies: tuple[str, ...]
+    levels: Numbers = field(metadata=SHARED)
+    dummies: tuple[str, ...] = field(metadata=SHARED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +50,31 @@ class Experiment:
     """n units in N clusters. No array shares memory with the user's frame."""
 
     cluster: Ints  # (n,) codes 0 … N − 1
-    treated: Bools  # (n,)
-    propensity: float | Floats  # (n,) if it varies
+    treated: Bools  # (n,) in any arm but the control
     outcome: Floats  # (n,)
     cost: Floats | None  # (n,)
-    scores: tuple[Numbers, ...]  # each (n,)
-    source: Provenance
+    scores: tuple[Score, ...]
+    source: Provenance = field(metadata=SHARED)
+    #: As given: a number, (n,), or one of those for each arm's code or each stratum's label.
+    propensity: Any = None
+    arm: Ints | None = None  # (n,) codes, where there are several arms; 0 is the control
+    expected_costs: dict[int, Floats] = field(default_factory=dict)  # each (n,), by arm
+    saturation: Floats | None = None  # (n,)
+    strata: Category | None = None
+    weights: Floats | None = None  # (n,)
     covariates: dict[str, Floats] = field(default_factory=dict)  # each (n,)
-    labels: Numbers | None = None  # (N,), unless the codes follow the labels' order
     categories: dict[str, Category] = field(default_factory=dict)
+    #: (N,), unless the codes follow the labels' order
+    labels: Numbers | None = field(default=None, metadata=SHARED)
 
     @cached_property
     def sizes(self) -> Ints:
         return np.bincount(self.cluster)
+
+    @cached_property
+    def counts(self) -> Ints:
+        """How many of each cluster's units were treated."""
+        return self.totals(self.treated).astype(np.intp)
 
     @property
     def n_units(self) -> int:
@@ -66,10 +88,29 @@ class Experiment:
         """Each cluster's sum, (N,)."""
         return np.bincount(self.cluster, values).astype(np.float64, copy=False)
 
+    def shared(self, values: Numbers) -> Numbers:
+        """Each cluster's value of something that its units have in common, (N,)."""
+        found = np.empty(self.n_clusters, values.dtype)
+        found[self.cluster] = values
+        return found
+
+    def take(self, clusters: Ints) -> tuple["Experiment", Ints]:
+        """The experiment of some clusters, in which a repeat is a new cluster; and their rows."""
+        sizes = self.sizes[clusters]
+        ordered = self.sizes[self.cluster_order]
+        starts = np.empty_like(ordered)
+        starts[self.cluster_order] = np.cumsum(ordered) - ordered
+        cluster = np.repeat(np.arange(len(clusters)), sizes)
+        shift = starts[clusters] - (np.cumsum(sizes) - sizes)
+        rows = self.unit_order[np.arange(len(cluster)) + shift[cluster]]
+        return replace(_take(self, rows), cluster=cluster, labels=None), rows
+
     def _contents(self) -> list[Numbers]:
-        columns = [self.treated, self.outcome, self.cost, self.propensity]
-        columns += [*self.covariates.values(), *self.scores]
-        return [column for column in columns if isinstance(column, np.ndarray)]
+        columns = [self.treated, self.outcome, self.cost, self.propensity, self.covariates]
+        columns += [self.scores, self.arm, self.expected_costs, self.saturation, self.weights]
+        if self.strata is not None:
+            columns.append(label_ranks(self.strata.levels)[self.strata.codes])
+        return _arrays(columns)
 
     # Folds, resamples and tie-breaks hand out random numbers in these two orders, so that
     # shuffling the frame's rows changes nothing.
@@ -87,3 +128,23 @@ class Experiment:
     def unit_order(self) -> Ints:
         """The units by cluster, then by content."""
         return np.lexsort([*self._contents(), np.argsort(self.cluster_order)[self.cluster]])
+
+
+def _arrays(thing: Any) -> list[Numbers]:
+    if isinstance(thing, list | tuple | dict):
+        parts = thing.values() if isinstance(thing, dict) else thing
+        return [array for part in parts for array in _arrays(part)]
+    return [thing] if isinstance(thing, np.ndarray) else []
+
+
+def _take(thing: Any, rows: Ints) -> Any:
+    if isinstance(thing, np.ndarray):
+        return thing[rows]
+    if isinstance(thing, tuple):
+        return tuple(_take(part, rows) for part in thing)
+    if isinstance(thing, dict):
+        return {key: _take(part, rows) for key, part in thing.items()}
+    if is_dataclass(thing) and not isinstance(thing, type):
+        own = [f.name for f in fields(thing) if not f.metadata.get("shared")]
+        return replace(thing, **{name: _take(getattr(thing, name), rows) for name in own})
+    return thing

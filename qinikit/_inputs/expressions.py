@@ -1,4 +1,4 @@
-"""Evaluating a formula's expressions."""
+"""Evaluating a formula's expressions. Each sees its columns as pandas holds them."""
 
 import ast
 from collections.abc import Mapping
@@ -8,33 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError
+from qinikit._errors import QiniError, listing
 from qinikit._frames.column import Column, exact_numbers, to_column
-from qinikit._inputs.formula import Scope, aliases_in, wrong
+from qinikit._inputs.scope import Scope, aliases_in, wrong
 
 #: An expression that calls one of these has dealt with missing values itself.
-_HANDLES_MISSING = ("fillna", "isna", "notna", "isnan", "nan_to_num")
+_HANDLES_MISSING = ("fillna", "isna", "is_na", "notna", "isnull", "notnull", "isnan", "nan_to_num")
 
 
-def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
+def evaluate(
+    code: str, series: Mapping[str, pd.Series], columns: Mapping[str, Column], scope: Scope
+) -> Column:
     if code in columns:
         return columns[code]
     term = scope.written(code)
     used = {alias: columns[alias] for alias in aliases_in(code)}
-    if not used:
+    if not used or not set(used) <= set(series):
         raise wrong(term, "It must use a column.")
-    variables = {alias: _series(column, f"{alias}.str" in code) for alias, column in used.items()}
+    own = {alias: _own(series[alias], column) for alias, column in used.items()}
     try:
-        values = _run(code, scope, variables)
-    except QiniError:
-        # Text may have met arithmetic. Read it as numbers or yes/no, or say why that fails.
-        texts = [
-            a for a, series in variables.items() if pd.api.types.is_string_dtype(series.dropna())
-        ]
-        if not texts:
-            raise
-        values = _run(code, scope, variables | {a: _numeric(used[a]) for a in texts})
-    result = to_column(f"`{term}`", pd.Series(values))
+        values = _run(code, scope, own)
+    except QiniError as error:
+        values = _run_on_numbers(code, scope, own, used, error)
+    else:
+        values = _mended(values, code, scope, own, used)
+    scope.cautions += _cautions(code, values, scope, own)
+    result = to_column(f"`{term}`", values)
     gaps = [column.missing for column in (*used.values(), result) if column.missing is not None]
     if gaps and not any(word in code for word in _HANDLES_MISSING):
         # `age > 30` is False where the age is missing, which would hide the gap.
@@ -42,51 +41,180 @@ def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
     return result
 
 
-def _run(code: str, scope: Scope, variables: Mapping[str, pd.Series]) -> Any:
+def _own(series: pd.Series, column: Column) -> pd.Series:
+    """The column as it is, but for blank text, and for integers so narrow that they would wrap."""
+    dtype = series.dtype
+    if dtype.kind in "iu" and not (dtype.kind == "i" and getattr(dtype, "itemsize", 0) == 8):
+        if dtype.kind == "u" and int(column.values.max()) >= 2**63:
+            return series.astype(object)
+        return series.astype("int64" if isinstance(dtype, np.dtype) else "Int64")
+    if column.labels is not None and column.missing is not None:
+        return series.mask(column.missing)
+    return series.copy(deep=False)
+
+
+def _run(code: str, scope: Scope, variables: Mapping[str, pd.Series]) -> pd.Series:
+    helpers = {"_flag": _flag, "_not": _not}
     try:
         with np.errstate(all="ignore"):
-            values = eval(_with_flags(code), {**scope.objects, **variables, "_flag": _flag})
+            values = eval(_with_flags(code), {**scope.objects, **variables, **helpers})
+        fits = np.shape(values) == next(iter(variables.values())).shape
     except Exception as error:
         raise wrong(scope.written(code), f"It failed: {scope.written(str(error))}.") from None
-    if np.shape(values) != next(iter(variables.values())).shape:
+    if not fits:
         raise wrong(scope.written(code), "It must give one value for each row.")
+    result = pd.Series(values)
+    if not result.index.equals(pd.RangeIndex(len(result))):  # sorted, say: pandas would align it
+        result = result.sort_index() if result.index.is_unique else result
+    return result.reset_index(drop=True)
+
+
+def _run_on_numbers(
+    code: str,
+    scope: Scope,
+    own: Mapping[str, pd.Series],
+    used: Mapping[str, Column],
+    error: QiniError,
+) -> pd.Series:
+    """Where pandas refuses, read text, categories and flags as the numbers that they spell."""
+    numbers, unreadable = {}, []
+    for alias, column in used.items():
+        if f"{alias}.str" in code or f"{alias}.cat" in code or own[alias].dtype.kind in "mM":
+            continue
+        try:
+            numbers[alias] = _numeric(column)
+        except QiniError as reason:
+            unreadable.append(reason)
+    try:
+        return _run(code, scope, {**own, **numbers})
+    except QiniError:
+        text = [e for e in unreadable if "Convert it to numbers first" not in str(e)]
+        raise (text[0] if text else error) from None
+
+
+def _mended(
+    values: pd.Series,
+    code: str,
+    scope: Scope,
+    own: Mapping[str, pd.Series],
+    used: Mapping[str, Column],
+) -> pd.Series:
+    """Two results of pandas that nobody means: "2" + "3" = "23", and an integer that wrapped."""
+    arithmetic = any(sign in code for sign in "*+") and "_text" not in code and ".str" not in code
+    is_text = pd.api.types.infer_dtype(values, skipna=True) == "string"
+    if arithmetic and is_text and "astype" not in code:
+        glued = wrong(scope.written(code), "It does arithmetic on text.")
+        return _run_on_numbers(code, scope, own, used, glued)
+    if arithmetic and values.dtype.kind == "i":
+        wide = {a: s.astype(float) if s.dtype.kind == "i" else s for a, s in own.items()}
+        try:
+            rounded = _run(code, scope, wide)
+        except QiniError:  # it needs integers
+            return values
+        if (rounded.abs() >= 2.0**63).any():
+            return rounded
     return values
 
 
-def _flag(values: Any) -> Any:
-    if not (np.isin(values, (0, 1)) | pd.isna(values)).all():
-        raise ValueError("&, | and ~ need true/false or 0/1 values")
-    return values == 1
-
-
-def _with_flags(code: str) -> str:
-    """The code with the operands of &, | and ~ made boolean again, as columns come as floats."""
-    tree = ast.parse(code, mode="eval")
-    for node in list(ast.walk(tree)):
-        if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
-            for side in {"left", "right", "operand"} & set(node._fields):
-                setattr(
-                    node, side, ast.Call(ast.Name("_flag", ast.Load()), [getattr(node, side)], [])
-                )
-    return ast.unparse(tree)
-
-
-def _series(column: Column, as_text: bool) -> pd.Series:
-    if column.labels is None or (not as_text and _plain_numbers(column)):
-        return _numeric(column)
-    return _masked(pd.Series(column.labels[column.values]).infer_objects(), column)
-
-
 def _numeric(column: Column) -> pd.Series:
-    """Numbers and booleans become floats, so that `-risk` or `price * count` cannot wrap around."""
     values = exact_numbers(column)
-    return _masked(pd.Series(values if values.dtype.kind == "f" else values.astype(object)), column)
-
-
-def _masked(series: pd.Series, column: Column) -> pd.Series:
+    series = pd.Series(values if values.dtype.kind == "f" else values.astype(object))
     return series if column.missing is None else series.mask(column.missing)
 
 
-def _plain_numbers(column: Column) -> bool:
-    assert column.labels is not None
-    return bool(pd.to_numeric(pd.Series(column.labels).astype(str), errors="coerce").notna().all())
+def _is_zero_one(values: Any, kinds: str) -> bool:
+    if not isinstance(values, pd.Series) or values.dtype.kind not in kinds:
+        return False
+    return bool(values.dropna().isin([0, 1]).all())
+
+
+def _flag(values: Any) -> Any:
+    return values == 1 if _is_zero_one(values, "f") else values
+
+
+def _not(values: Any) -> Any:
+    """On 0 and 1 this is "not", where pandas gives −1 and −2."""
+    return 1 - values if _is_zero_one(values, "iufO") else ~values
+
+
+class _Flags(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = (_call("_flag", side) for side in (node.left, node.right))
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return _call("_not", node.operand) if isinstance(node.op, ast.Invert) else node
+
+
+def _call(name: str, argument: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), [argument], [])
+
+
+def _with_flags(code: str) -> str:
+    return ast.unparse(_Flags().visit(ast.parse(code, mode="eval")))
+
+
+def _cautions(
+    code: str, values: pd.Series, scope: Scope, own: Mapping[str, pd.Series]
+) -> list[str]:
+    """What is valid pandas, and yet is seldom what was meant."""
+    tree, cautions = ast.parse(code, mode="eval").body, []
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and values.dtype.kind == "b":
+        cautions.append(
+            f'In `{scope.written(code)}`, + between true/false values means "or", as in pandas. '
+            "To count them, multiply each by 1."
+        )
+    for alias, wanted in _lookups(tree, scope):
+        if alias in own and own[alias].dtype.kind not in "mM" and not own[alias].isin(wanted).any():
+            present = sorted(own[alias].dropna().unique()[:50].tolist(), key=str)
+            cautions.append(
+                f"In `{scope.written(code)}`, no row of {scope.written(alias)!r} equals "
+                f"{listing(wanted)}. It holds {listing(present, 5)}: mind the case, and whether "
+                "they are text or numbers."
+            )
+    return cautions
+
+
+def _lookups(tree: ast.AST, scope: Scope) -> list[tuple[str, list[Any]]]:
+    """Each `name == constant`, `name != constant` and `name.isin([constants])`."""
+    found = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            name, sought = node.left, node.comparators
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "isin" and node.args:
+            among = node.args[0]
+            name, sought = node.func.value, getattr(among, "elts", getattr(among, "args", []))  # type: ignore
+        else:
+            continue
+        values = [getattr(x, "value", scope.objects.get(getattr(x, "id", ""))) for x in sought]
+        if isinstance(name, ast.Name) and values and all(map(np.isscalar, values)):
+            found.append((name.id, values))
+    return found
+
+
+_BY_ROW = ("fillna", "isna", "notna", "isin", "clip", "abs", "round", "between", "where", "mask")
+
+
+def acts_row_by_row(code: str, scope: Scope) -> bool:
+    """Whether it surely gives each row the same value, whatever other rows there are."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if isinstance(node, ast.Subscript):
+            return False
+        if not isinstance(node, ast.Call):
+            continue
+        head, *path = ast.unparse(node.func).split(".")
+        function = scope.objects.get(head)
+        for name in path:
+            function = getattr(function, name, None)
+        known = isinstance(function, np.ufunc) or function in (np.where, np.clip, abs, pd.isna)
+        method = (
+            head not in scope.objects
+            and path
+            and (path[-1] in (*_BY_ROW, "astype") or "str" in path)
+        )
+        if not (known or method or head in ("I", "c", "as_numeric", "as_integer")):
+            return False
+    return True

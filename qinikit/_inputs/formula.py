@@ -1,77 +1,40 @@
-"""R-style formulas: which expression plays which role, and what the rest says of covariates.
-
-Every column name is swapped for an alias before anything is parsed. So a column may be called
-`class`, `uplift.hat` or `C`, and no name is ever run as code.
-"""
+"""R-style formulas: which expression plays which role, and what the rest says of covariates."""
 
 import ast
-import builtins
-import keyword
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, caller, nearest
-from qinikit._frames.lookup import not_found
+from qinikit._inputs.scope import ALIAS, Scope, aliases_in, wrong
+from qinikit._inputs.tokens import translate
 
 #: The formula's functions, and the keyword that each stands for.
-ROLES = {
-    "treat": "treatment",
-    "score": "score",
-    "cluster": "cluster",
-    "cost": "cost",
-    "propensity": "propensity",
-    "policy": "policy",
+ROLES = {"treat": "treatment"} | {
+    role: role
+    for role in (
+        *("score", "cluster", "cost", "propensity", "policy"),
+        *("saturation", "strata", "weights", "expected_cost"),
+    )
 }
-EXAMPLE = "bought ~ treat(treated) + score(score) + cluster(buyer)"
+#: Roles that several columns can play together.
+JOINT = ("cluster", "strata")
+#: Between the factors of a covariate's term. It cannot occur in code.
+TIMES = "\0"
 
-_TOKEN = re.compile(
-    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<word>[^\W\d][\w.]*)|\^"""
-)
-_ALIAS = re.compile(r"_column\d+_")
 _SUBTRACTED_ROLE = re.compile(rf"-[\s(]*({'|'.join(ROLES)})\s*\([^()]*\)?")
 #: Arithmetic on ids would merge unrelated clusters: 1 + 2 is also 2 + 1.
-_JOINED_IDS = re.compile(r"_column\d+_( [-+*/] _column\d+_)+")
+_JOINED_IDS = re.compile(r"_column\d+_( [-+*/&|] _column\d+_)+")
+_FIXEST_IDS = re.compile(r"_column\d+_( \*\* _column\d+_)+")
 _COMBINE = "If several columns together name a cluster, write cluster(a, b)."
 
 
-@dataclass
-class Scope:
-    """What the names in a call's expressions stand for."""
-
-    columns: dict[str, Hashable] = field(default_factory=dict)  # by alias
-    objects: dict[str, Any] = field(default_factory=dict)  # functions, modules and constants
-
-    def alias(self, name: Hashable) -> str:
-        for alias, known in self.columns.items():
-            if type(known) is type(name) and known == name:
-                return alias
-        alias = f"_column{len(self.columns)}_"
-        self.columns[alias] = name
-        return alias
-
-    def written(self, code: str) -> str:
-        """The code with the user's names back in."""
-        return _ALIAS.sub(lambda found: str(self.columns.get(found[0], found[0])), code)
-
-
-def aliases_in(code: str) -> list[str]:
-    return list(dict.fromkeys(_ALIAS.findall(code)))
-
-
-def wrong(term: str, problem: str) -> QiniError:
-    return QiniError(f"Cannot use `{term}` in the formula. {problem} A working example: {EXAMPLE}")
-
-
 def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
-    """The code of each role's expressions, by keyword. Covariates are formulaic terms."""
+    """The code of each role's expressions, by keyword. A covariate's factors join with TIMES."""
     if not isinstance(formula, str):
         raise wrong(repr(formula)[:60], "The first argument is a formula, written as text.")
-    code = _TOKEN.sub(lambda found: _resolve(found, df, scope), " ".join(formula.splitlines()))
+    code = translate(formula, df, scope, ROLES)
     left, tilde, right = (part.strip() for part in code.partition("~"))
     if not (tilde and left and right):
         raise wrong(formula, "It needs the outcome, then ~, then the other terms.")
@@ -86,22 +49,25 @@ def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
         term = scope.written(":".join(factors))
         if not any(_role(node) for call in calls for node in ast.walk(call)):
             if aliases_in("".join(factors)):
-                joined = ":".join(f if _ALIAS.fullmatch(f) else f"{{{f}}}" for f in factors)
-                roles.setdefault("covariates", []).append(joined)
+                roles.setdefault("covariates", []).append(TIMES.join(map(ast.unparse, calls)))
             elif factors != ["1"]:
                 raise wrong(term, "A covariate must use a column.")
             continue
         call, role = calls[0], _role(calls[0])
         if len(calls) > 1 or role is None or not isinstance(call, ast.Call):
             raise wrong(term, "A role stands alone, joined to the other terms by +.")
-        if call.keywords or not call.args or (len(call.args) > 1 and role != "cluster"):
+        if call.keywords or not call.args or (len(call.args) > 1 and role not in JOINT):
             raise wrong(term, "Put one column or expression between the brackets.")
         codes = [ast.unparse(argument) for argument in call.args]
         if role == "cluster" and "cluster" in roles:
             raise wrong(term, f"Each unit belongs to one cluster, so there is one term. {_COMBINE}")
-        if role == "cluster" and any(map(_JOINED_IDS.fullmatch, codes)):
-            raise wrong(term, f"That would do arithmetic on the ids. {_COMBINE}")
+        if role in JOINT:
+            if any(map(_JOINED_IDS.fullmatch, codes)):
+                fix = _COMBINE.replace("cluster(", f"{role}(")
+                raise wrong(term, f"That would do arithmetic on the ids. {fix}")
+            codes = [c for x in codes for c in (aliases_in(x) if _FIXEST_IDS.fullmatch(x) else [x])]
         roles.setdefault(role, []).extend(codes)
+    scope.cautions += _lost_powers(right, scope)
     return roles
 
 
@@ -111,17 +77,71 @@ def _role(node: ast.AST) -> str | None:
     return None
 
 
+class _ByRow(ast.NodeTransformer):
+    """`and`, `or`, `not`, `in` and chained comparisons, as pandas writes them."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, operator, b), map(self.visit, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        operator = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(operator, self.visit(node.operand))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        tests: list[ast.expr] = []
+        for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
+            if isinstance(operator, ast.In | ast.NotIn):
+                among = ast.Call(ast.Attribute(left, "isin", ast.Load()), [right], [])
+                negated = isinstance(operator, ast.NotIn)
+                tests.append(ast.UnaryOp(ast.Invert(), among) if negated else among)
+            else:
+                tests.append(ast.Compare(left, [operator], [right]))
+        return reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), tests)
+
+
 def _expression(code: str, scope: Scope) -> ast.expr:
     try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError:
+        return _ByRow().visit(ast.parse(code.strip(), mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise wrong(scope.written(code), "It is not a column or a valid expression.") from None
+
+
+def _split(right: str) -> list[str]:
+    """The pieces between the + signs that stand outside all brackets."""
+    pieces, depth = [""], 0
+    for character in right:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "+" and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces if piece.strip()]
+
+
+def _lost_powers(right: str, scope: Scope) -> list[str]:
+    """Between terms, ^, * and : build interactions, and a term's interaction with itself is it."""
+    cautions = []
+    for piece in _split(right):
+        power = re.fullmatch(r"(\w[\w.]*(?:\(.*\))?|\(\s*\w+\s*\))\s*\*\*\s*(\d+)", piece)
+        square = re.fullmatch(rf"({ALIAS.pattern})\s*[*:]\s*\1", piece)
+        if found := power or square:
+            base, order = scope.written(found[1]), power[2] if power else 2
+            cautions.append(
+                f"In a formula, `{scope.written(piece).replace('**', '^')}` is just {base}, as in "
+                f"R. For the power, write I({base}^{order})."
+            )
+    return cautions
 
 
 def _terms(right: str, scope: Scope) -> list[list[str]]:
     """Each term as its factors, by formulaic."""
     from formulaic import Formula, SimpleFormula
 
+    for piece in _split(right):  # formulaic would list every product before it saw the repeats
+        if re.fullmatch(r"\(.*\)\s*\*\*\s*(\d\d+|[7-9])", piece):
+            raise wrong(scope.written(piece), "That asks for too many interactions. Name them.")
     try:
         parsed = Formula(right)
     except Exception:  # formulaic raises its own errors, SyntaxError and IndexError
@@ -131,72 +151,16 @@ def _terms(right: str, scope: Scope) -> list[list[str]]:
         fix = "Check its brackets and operators, and put names with spaces in backticks."
         if "|" in term or term.startswith("cluster("):
             fix += f" Clusters go in cluster(...). {_COMBINE}"
+        if "|" in term:
+            fix += " For a fixed effect, add the covariate C(...)."
         raise wrong(scope.written(term), fix)
     return [[factor.expr for factor in term.factors] for term in parsed]
 
 
 def _first_bad_term(right: str) -> str:
-    for term in re.split(r"\+(?![^()]*\))", right):
+    for term in _split(right):
         try:
-            ast.parse(term.strip().replace("):", ")*"), mode="eval")
-        except SyntaxError:
-            if term.strip():
-                return term.strip()
+            ast.parse(term.replace("):", ")*"), mode="eval")
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            return term
     return right
-
-
-def _resolve(found: re.Match[str], df: pd.DataFrame, scope: Scope) -> str:
-    """One token of the formula, as an alias if it names a column."""
-    if found["text"]:
-        return found[0]
-    if found[0] == "^":  # a power, as in R
-        return "**"
-    columns = {str(name): name for name in df.columns} | {
-        name: name for name in df.columns if isinstance(name, str)
-    }
-    if found["quoted"] is not None:
-        if found["quoted"] not in columns:
-            raise wrong(found["quoted"], str(not_found(df, found["quoted"])))
-        return scope.alias(columns[found["quoted"]])
-    word, after = found["word"], found.string[found.end() :].lstrip()
-    called = after.startswith("(")
-    if called and word in ("factor", "as.factor"):  # R's names for it
-        word = "C"
-    head, dot, rest = word.partition(".")
-    if re.match("=[^=]", after) or (called and word in ROLES):
-        return word
-    if keyword.iskeyword(word) and not (word in columns and after[:1] in ")+*/:,~"):
-        return word
-    if word in columns and not called:
-        return scope.alias(columns[word])
-    if head in columns and dot and head not in ("np", "pd"):
-        return scope.alias(columns[head]) + dot + rest
-    thing = _outside(head, called or bool(dot))
-    if thing is not None:
-        scope.objects[head] = thing
-        return word
-    if called:
-        term = word + after[: after.find(")") + 1]
-        roles = ", ".join(f"{role}()" for role in ROLES)
-        raise wrong(
-            term, f"There is no function {word!r}.{nearest(word, ROLES)} The roles are {roles}."
-        )
-    spaced = [name for name in columns if name != word and name in found.string and word in name]
-    if spaced and not spaced[0].isidentifier():
-        raise wrong(word, f"Write that name in backticks: `{spaced[0]}`.")
-    raise wrong(word, str(not_found(df, word)))
-
-
-def _outside(name: str, is_code: bool) -> Any:
-    """A function, module or constant, from formulaic or from the caller's variables.
-
-    Never an array: a misspelt column must not turn into some variable of the notebook.
-    """
-    from formulaic.transforms import TRANSFORMS
-
-    frame, _ = caller()
-    known = {**vars(builtins), **frame.f_globals, **frame.f_locals, **TRANSFORMS, "pd": pd}
-    thing = known.get(name)
-    if is_code:
-        return thing if callable(thing) or type(thing) is type(np) or name in TRANSFORMS else None
-    return thing if np.isscalar(thing) or isinstance(thing, type) else None

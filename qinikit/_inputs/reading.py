@@ -1,172 +1,262 @@
 """The one way from a frame to an experiment. Every entry point comes through here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, one_of
-from qinikit._frames.column import Column, finite, floats, to_column
-from qinikit._frames.lookup import find
-from qinikit._inputs.clusters import code_clusters, lookalike_cautions
+from qinikit._errors import QiniError, listing
+from qinikit._frames.column import Column, finite, floats, floats_with_gaps, hold_numbers
+from qinikit._inputs import totals
+from qinikit._inputs.clusters import code_clusters, lookalike_cautions, one_per_cluster
 from qinikit._inputs.covariates import covariate_columns
-from qinikit._inputs.experiment import Experiment, Provenance
-from qinikit._inputs.expressions import evaluate
-from qinikit._inputs.formula import aliases_in
-from qinikit._inputs.roles import Roles, assign_roles
-from qinikit._inputs.treatment import read_policy, read_treatment
-from qinikit._types import Bools, Floats
+from qinikit._inputs.experiment import Category, Experiment, Provenance, Score
+from qinikit._inputs.request import Request
+from qinikit._inputs.roles import Roles
+from qinikit._inputs.rows import Rows, arms_of, complete_rows, left_out_notes, named_rows
+from qinikit._inputs.scope import aliases_in
+from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy
+from qinikit._types import Bools, Floats, Ints
 
-_NO_ROWS = "There are no rows{}. Check how the frame was read and filtered."
+
+def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
+    rows = complete_rows(named_rows(df, roles), roles, request, None)
+    experiment = experiment_of(rows, roles, request, arms_of(rows, roles, request))
+    check_several_clusters(experiment.n_clusters, experiment.source)
+    return experiment
 
 
-def read_experiment(
-    df: pd.DataFrame, arguments: Mapping[str, Any], ranked_by: str = "score", several: bool = False
-) -> Experiment:
-    roles = assign_roles(df, arguments, ranked_by, several)
-    missing = one_of(
-        "missing", arguments.get("missing", "raise"), ("raise", "drop_rows", "drop_clusters")
-    )
-    label = arguments.get("treated")
-    columns, blank_rows = _named_columns(df, roles)
-    n_rows = len(df) - blank_rows
-    keep, dropped_clusters = _complete_rows(columns, roles, label, missing)
-    if keep is not None:
-        columns = {code: column.take(keep) for code, column in columns.items()}
+def check_several_clusters(n_clusters: int, source: Provenance) -> None:
+    if n_clusters < 2:
+        raise QiniError(
+            f"The cluster {source.cluster!r} has a single label, and one cluster gives no measure "
+            "of error. Name the column that tells independent groups apart, or leave the cluster "
+            "out if units do not affect each other."
+        )
+
+
+def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Experiment:
+    columns, asked = rows.columns, request.columns
 
     def played(role: str) -> list[Column]:
         return [columns[code] for code in roles[role]]
 
-    def name(role: str) -> str | None:
-        return ", ".join(roles.scope.written(code) for code in roles[role]) or None
-
-    treated = read_treatment(played("treatment")[0], label)
+    arm = arms.of(played("treatment")[0])
+    treated = arm.astype(bool, copy=False)
+    many = len(arms.labels) > 2 or any(isinstance(spec, dict) for spec in roles.rankings)
+    cluster, labels = np.arange(len(arm)), None
     if roles["cluster"]:
         cluster, labels = code_clusters(played("cluster"))
-    else:
-        cluster, labels = np.arange(len(treated)), None
-    lookalikes = [text for column in played("cluster") for text in lookalike_cautions(column)]
-    covariates, categories = covariate_columns(roles["covariates"], columns, roles.scope)
+    scores = tuple(read_score(spec, columns, roles, arms) for spec in roles.rankings)
+    covariates, categories = covariate_columns(rows.terms, columns, roles.scope)
     experiment = Experiment(
         cluster=cluster,
         labels=labels,
         treated=treated,
-        propensity=_propensity(played("propensity"), roles.propensity, treated),
-        outcome=floats(played("outcome")[0]),
+        arm=arm.astype(np.intp) if many else None,
+        propensity=_propensity(roles, columns, arms, many),
+        outcome=floats(columns[rows.outcome]),
         cost=_cost(played("cost")[0], treated) if roles["cost"] else None,
-        scores=tuple(
-            finite(column) if ranked_by == "score" else read_policy(column).astype(float)
-            for column in played(ranked_by)
-        ),
+        scores=scores,
+        expected_costs=read_expected_costs(roles, columns, arms, scores),
+        saturation=_saturation(played("saturation")[0], cluster) if roles["saturation"] else None,
+        strata=_strata(played("strata")) if roles["strata"] else None,
+        weights=_weights(played("weights")[0], cluster) if roles["weights"] else None,
         covariates=covariates,
         categories=categories,
-        source=Provenance(
-            outcome=str(name("outcome")),
-            treatment=str(name("treatment")),
-            scores=tuple(roles.scope.written(code) for code in roles[ranked_by]),
-            cluster=name("cluster"),
-            cost=name("cost"),
-            propensity=name("propensity"),
-            propensity_estimated=roles.propensity is None and not roles["propensity"],
-            blank_rows=blank_rows,
-            dropped_rows=n_rows - len(treated),
-            dropped_clusters=dropped_clusters,
-            cautions=(*roles.cautions(), *lookalikes),
-        ),
+        source=_provenance(rows, roles, arms, asked.outcome_per == "cluster"),
     )
-    if experiment.n_clusters < 2:
-        raise QiniError(
-            f"The cluster {name('cluster')!r} has a single label, and one cluster gives no measure "
-            "of error. Name the column that tells independent groups apart, or leave the cluster "
-            "out if units do not affect each other."
-        )
+    cautions = [*roles.scope.cautions, *roles.cautions(), *rows.cautions]
+    cautions += [text for column in played("cluster") for text in lookalike_cautions(column)]
+    code = roles["treatment"][0]
+    if code not in roles.scope.shown and len(source := aliases_in(code)) == 1:
+        whole = columns[f"{source[0]} as it is"]
+        cautions += pooled_control_cautions(roles.scope.written(code), whole, treated)
+    if asked.outcome_per is None:
+        name, sizes = experiment.source.outcome, experiment.sizes
+        cautions += totals.repeated_cautions(name, experiment.outcome, cluster, sizes)
+    elif asked.outcome_per == "cluster":
+        experiment.outcome[:] /= experiment.sizes[cluster]
+    if cautions:
+        return replace(experiment, source=replace(experiment.source, cautions=tuple(cautions)))
     return experiment
 
 
-def _named_columns(df: pd.DataFrame, roles: Roles) -> tuple[dict[str, Column], int]:
-    """The column of each role and covariate by its code, less the rows that are wholly empty."""
-    series = {alias: find(df, name) for alias, name in roles.scope.columns.items()}
-    if not len(df):
-        raise QiniError(_NO_ROWS.format(""))
-    raw = {alias: to_column(repr(roles.scope.columns[alias]), s) for alias, s in series.items()}
-    gaps = [column.missing for column in raw.values() if column.missing is not None]
-    blank_rows = 0
-    if gaps and len(gaps) == len(raw):
-        blank = np.logical_and.reduce(gaps)
-        if blank.all():
-            raise QiniError(_NO_ROWS.format(" with a value in the named columns"))
-        raw = {alias: column.take(~blank) for alias, column in raw.items()}
-        blank_rows = int(blank.sum())
-    columns = {alias: raw[alias] for alias in aliases_in(" ".join(roles["covariates"]))}
-    for role, codes in roles.code.items():
-        if role != "covariates":
-            columns |= {code: evaluate(code, raw, roles.scope) for code in codes}
-    return columns, blank_rows
+def _provenance(rows: Rows, roles: Roles, arms: Arms, cluster_outcome: bool) -> Provenance:
+    notes = [
+        ("Column", f"{found!r} stands for {name!r}") for name, found in roles.scope.renamed.items()
+    ]
+    if arms.labels != (0, 1):
+        others = listing(arms.labels[1:])
+        notes.append(("Arms", f"{others} against the control {arms.labels[0]!r}"))
+    known = roles.one("expected_cost")
+    return Provenance(
+        outcome=str(roles.name("outcome")),
+        treatment=str(roles.name("treatment")),
+        scores=roles.ranking_names(),
+        cluster=roles.name("cluster"),
+        cost=roles.name("cost"),
+        expected_cost=None if known is None else roles.name("expected_cost") or "expected cost",
+        propensity=roles.name("propensity"),
+        saturation=roles.name("saturation"),
+        strata=roles.name("strata"),
+        weights=roles.name("weights"),
+        arms=arms.labels,
+        cluster_outcome=cluster_outcome,
+        notes=(*notes, *left_out_notes(*rows.left_out)),
+    )
 
 
-def _complete_rows(
-    columns: dict[str, Column], roles: Roles, label: Any, missing: str
-) -> tuple[Bools | None, int]:
-    """The rows to keep (None for all), and how many whole clusters go."""
-    gaps = {code: c.missing for code, c in columns.items() if c.missing is not None}
-    for code in roles["cost"]:
-        only_cost = sum(code in codes for codes in roles.code.values()) == 1
-        if code in gaps and only_cost:  # an untreated unit's blank cost is 0
-            gaps[code] = gaps[code] & read_treatment(columns[roles["treatment"][0]], label)
-    gaps = {code: gap for code, gap in gaps.items() if gap.any()}
-    if not gaps:
-        return None, 0
-    for code in (code for code, gap in gaps.items() if gap.all()):
-        raise QiniError(f"Column {columns[code].name} is empty. Check how the frame was read.")
-    if missing == "raise":
-        counts = ", ".join(f"{gap.sum():,} in {columns[code].name}" for code, gap in gaps.items())
+def _by_arm(
+    spec: Mapping[Any, Any], argument: str, arms: Arms, read: Callable[[Any], Any]
+) -> dict[int, Any]:
+    found = {arms.code(label, f"{argument}="): read(part) for label, part in spec.items()}
+    if len(found) < len(spec):
+        raise QiniError(f"{argument}= names one arm twice, among {listing(spec)}. Keep one.")
+    return dict(sorted(found.items()))
+
+
+def read_score(spec: Any, columns: Mapping[str, Column], roles: Roles, arms: Arms) -> Score:
+    if roles.ranked_by == "policy":
+        return read_policy(columns[spec]).astype(float)
+    if not isinstance(spec, dict):
+        return finite(columns[spec])
+    effects = _by_arm(spec, "score", arms, lambda code: floats(columns[code]))
+    if 0 in effects:
         raise QiniError(
-            f'There are missing values: {counts}. Fill them in, or pass missing="drop_rows" to '
-            'drop those units or missing="drop_clusters" to drop their whole clusters.'
+            f"score= names the control {arms.labels[0]!r}. Give each other arm's predicted effect "
+            "over the control."
         )
-    drop = np.logical_or.reduce(list(gaps.values()))
-    dropped_clusters = 0
-    if missing == "drop_clusters" and roles["cluster"]:
-        labelled = np.ones(len(drop), bool)
-        for code in set(roles["cluster"]) & set(gaps):
-            labelled &= ~gaps[code]
-        if labelled.any():
-            cluster, _ = code_clusters([columns[code].take(labelled) for code in roles["cluster"]])
-            spoiled = np.bincount(cluster, drop[labelled]) > 0
-            drop[labelled] = spoiled[cluster]
-            dropped_clusters = int(spoiled.sum())
-    if drop.all():
-        names = ", ".join(columns[code].name for code in gaps)
-        raise QiniError(_NO_ROWS.format(f" left once those with missing values in {names} go"))
-    return ~drop, dropped_clusters
+    return effects
 
 
-def _propensity(columns: list[Column], number: float | None, treated: Bools) -> float | Floats:
-    if not columns:
-        return np.count_nonzero(treated) / len(treated) if number is None else number
-    values = floats(columns[0])
+def read_expected_costs(
+    roles: Roles, columns: Mapping[str, Column], arms: Arms, scores: tuple[Score, ...]
+) -> dict[int, Floats]:
+    spec, n = roles.one("expected_cost"), len(next(iter(columns.values())).values)
+    if spec is None:
+        return {}
+
+    def read(part: Any) -> Floats:
+        values = floats(columns[part]) if isinstance(part, str) else np.full(n, part)
+        if values.min() <= 0:
+            raise QiniError(
+                f"The expected cost {columns[part].name} is 0 or less in {(values <= 0).sum():,} "
+                "rows. It is what treating the unit would cost, treated or not, and ranks the "
+                "units by effect per cost. For what the experiment really paid, use cost=."
+            )
+        return values
+
+    offered = sorted({a for score in scores for a in (score if isinstance(score, dict) else [1])})
+    if not isinstance(spec, dict):
+        return dict.fromkeys(offered, read(spec))
+    spec = {label: part for label, part in spec.items() if arms.code(label, "expected_cost=")}
+    costs = _by_arm(spec, "expected_cost", arms, read)
+    for arm in (arm for arm in offered if arm not in costs):
+        raise QiniError(f"expected_cost= lacks the arm {arms.labels[arm]!r}, which has a score.")
+    return costs
+
+
+def _propensity(roles: Roles, columns: Mapping[str, Column], arms: Arms, many: bool) -> Any:
+    def read(part: Any) -> Any:
+        return _chances(columns[part]) if isinstance(part, str) else part
+
+    spec = roles.one("propensity")
+    if isinstance(spec, dict) and roles["strata"] and not many:
+        if roles["propensity"]:
+            raise QiniError("With strata, propensity= takes a dict of one number for each stratum.")
+        return spec
+    if not isinstance(spec, dict):
+        if spec is not None and len(arms.labels) > 2:
+            raise QiniError(
+                f"With the arms {listing(arms.labels)}, propensity= takes a dict with each arm's "
+                "chance. Leave it out to use the observed shares."
+            )
+        if spec is None or not many:
+            return read(spec)
+        spec = {arms.labels[1]: spec}
+    chances = _by_arm(spec, "propensity", arms, read)
+    absent = [arm for arm in range(len(arms.labels)) if arm not in chances]
+    rest = 1 - sum(chances.values())
+    if len(absent) == 1 and np.min(rest) > 1e-9:
+        chances[absent[0]] = rest
+    elif absent or np.max(np.abs(rest)) > 0.011:  # thirds may be written as 0.33
+        raise QiniError(
+            f"The propensities add up to {np.max(1 - rest):.4g}. Give a chance for each of the arms "
+            f"{listing(arms.labels)}, which together make 1."
+        )
+    total = sum(chances.values())
+    chances = {arm: chances[arm] / total for arm in sorted(chances)}
+    return chances if many else chances[1]
+
+
+def _chances(column: Column) -> float | Floats:
+    if column.labels is not None and not hold_numbers(column.labels):
+        raise QiniError(
+            f"The propensity {column.name} holds labels such as {column.labels[0]!r}, and not "
+            f"chances. If each of those groups had its own chance, pass strata={column.name}."
+        )
+    values = floats(column)
     low, high = float(values.min()), float(values.max())
     if low <= 0 or high >= 1:
-        fix = (
-            "These look like percentages: divide them by 100."
-            if low > 0 and 1 < high <= 100
-            else "Leave out units that could never, or would always, be treated."
-        )
+        fix = "Leave out units that could never, or would always, be treated."
+        if low >= 0 and high <= 1:
+            fix += f" If each cluster drew its share at random, pass saturation={column.name}."
+        elif low > 0 and high <= 100:
+            fix = "These look like percentages: divide them by 100."
+        if high > 1 and (values == values.round()).all():
+            fix += f" If they name groups with chances of their own, pass strata={column.name}."
         raise QiniError(
-            f"The propensity {columns[0].name} is a chance of treatment, so it must lie strictly "
+            f"The propensity {column.name} is a chance of treatment, so it must lie strictly "
             f"between 0 and 1, but it runs from {low:g} to {high:g}. {fix}"
         )
     return low if low == high else values
 
 
+def _of_the_cluster(role: str, column: Column, cluster: Ints, fix: str) -> Floats:
+    values = floats(column)
+    if one_per_cluster(values, cluster) is None:
+        raise QiniError(f"The {role} {column.name} varies within clusters. {fix}")
+    return values
+
+
+def _saturation(column: Column, cluster: Ints) -> Floats:
+    fix = "It is the share that the whole cluster drew. For a unit's own chance, use propensity=."
+    shares = _of_the_cluster("saturation", column, cluster, fix)
+    if shares.min() < 0 or shares.max() > 1:
+        raise QiniError(
+            f"The saturation {column.name} runs from {shares.min():g} to {shares.max():g}. It is "
+            "the share that each cluster drew, from 0 to 1: divide percentages by 100, and map "
+            "labels to their shares."
+        )
+    return shares.round(6)  # so that a float32 0.4 is 0.4
+
+
+def _weights(column: Column, cluster: Ints) -> Floats:
+    fix = "Clusters are sampled whole, so give all rows of a cluster the same weight."
+    weights = _of_the_cluster("weight", column, cluster, fix)
+    if weights.min() <= 0:
+        raise QiniError(
+            f"The weight {column.name} is negative, or 0 throughout. A weight is how many clusters "
+            "of the population this one stands for."
+        )
+    return weights
+
+
+def _strata(columns: list[Column]) -> Category:
+    codes = pd.factorize(code_clusters(columns)[0])[0]
+    first = np.empty(codes.max() + 1, np.intp)
+    first[codes] = np.arange(len(codes))
+    parts = [(c.values[first] if c.labels is None else c.labels[c.values[first]]) for c in columns]
+    rows = list(zip(*(part.tolist() for part in parts), strict=True))
+    levels = np.fromiter((row[0] if len(row) == 1 else row for row in rows), object, len(rows))
+    return Category(codes, levels, ())
+
+
 def _cost(column: Column, treated: Bools) -> Floats:
-    if column.missing is not None:
-        filled = np.where(column.missing, 0, column.values)
-        cost = np.where(column.missing, 0.0, floats(replace(column, values=filled)))
-    else:
-        cost = floats(column)
+    cost = floats_with_gaps(column, 0.0)
     negative, untreated = np.count_nonzero(cost < 0), np.count_nonzero((cost > 0) & ~treated)
     if negative or untreated:
         seen = (
@@ -177,6 +267,7 @@ def _cost(column: Column, treated: Bools) -> Floats:
         raise QiniError(
             f"The cost {column.name} {seen}. Cost here is what treating the unit really cost in "
             "the experiment: never negative, and 0 if it was not treated. Build it as "
-            "amount * treated, or as amount * treated * outcome if it is paid only on a sale."
+            "amount * treated, or as amount * treated * outcome if it is paid only on a sale. "
+            "For what each unit would cost, use expected_cost=."
         )
     return cost

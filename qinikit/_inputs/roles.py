@@ -1,39 +1,60 @@
 """Which columns play which role, whether the call said so by keyword or by formula."""
 
+import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, between, is_number
-from qinikit._frames.lookup import check_frame, has_column
-from qinikit._inputs.formula import EXAMPLE, Scope, aliases_in, parse
+from qinikit._frames.libraries import header
+from qinikit._frames.lookup import has_column
+from qinikit._frames.values import are_values, name_of
+from qinikit._inputs.formula import JOINT, ROLES, parse
+from qinikit._inputs.request import Request
+from qinikit._inputs.scope import EXAMPLE, Scope, aliases_in
 
-KEYWORDS = (
-    "outcome",
-    "treatment",
-    "score",
-    "policy",
-    "cluster",
-    "cost",
-    "propensity",
-    "covariates",
-)
+KEYWORDS = ("outcome", *ROLES.values(), "covariates")
 _IN_FORMULA = {"treatment": "treat"}
+_NUMBER_RANGES = {"propensity": (0, 1), "expected_cost": (0, math.inf)}
+
+#: An expression's code or a number; or one of those for each arm or stratum, by its label.
+Spec = str | float | dict[Any, str | float]
 
 
 @dataclass(frozen=True)
 class Roles:
     """Each role's expressions, in the scope's aliases. A plain column is just its alias."""
 
-    code: Mapping[str, list[str]]
+    specs: Mapping[str, list[Spec]]
     scope: Scope
-    propensity: float | None  # where it is a number
+    ranked_by: str | None  # "score" or "policy"
+    titles: list[str] = field(default_factory=list)  # of the scores, where the user gave some
 
     def __getitem__(self, role: str) -> list[str]:
-        return self.code.get(role, [])
+        """All the code that a role uses."""
+        specs = self.specs.get(role, [])
+        parts = [part for s in specs for part in (s.values() if isinstance(s, dict) else [s])]
+        return [part for part in parts if isinstance(part, str)]
+
+    def one(self, role: str) -> Any:
+        return self.specs.get(role, [None])[0]
+
+    @property
+    def rankings(self) -> list[Any]:
+        return self.specs.get(self.ranked_by or "", [])
+
+    def name(self, role: str) -> str | None:
+        return ", ".join(self.scope.written(code) for code in self[role]) or None
+
+    def ranking_names(self) -> tuple[str, ...]:
+        def title(spec: Any) -> str:
+            codes = spec.values() if isinstance(spec, dict) else [spec]
+            return ", ".join(map(self.scope.written, codes))
+
+        return tuple(self.titles or map(title, self.rankings))
 
     def cautions(self) -> list[str]:
         """Only the user knows whether a part of the outcome's expression came before treatment."""
@@ -54,69 +75,111 @@ class Roles:
 
 
 def assign_roles(
-    df: pd.DataFrame, arguments: Mapping[str, Any], ranked_by: str, several: bool = False
+    frame: Any, request: Request, ranked_by: str | None, several: bool = False
 ) -> Roles:
-    """`ranked_by` is "score" or "policy"; `several` allows more than one of them."""
-    check_frame(df)
-    scope = Scope()
-    formula = arguments.get("formula")
-    code = {} if formula is None else parse(formula, df, scope)
-    number = None
-    for role in KEYWORDS:
-        given = arguments.get(role)
-        if given is None:
-            continue
-        if role in code:
-            raise QiniError(
-                f"`{scope.written(code[role][0])}` in the formula and {role}= both give the "
-                f"{role}. Keep one of them."
-            )
-        named = isinstance(given, int | np.integer) and has_column(df, given)
-        if role == "propensity" and is_number(given) and not named:
-            number = between("propensity", given, 0, 1, ends=False)
-        else:
-            code[role] = [scope.alias(name) for name in _names(df, role, given)]
-    roles = Roles(code, scope, number)
-    _check_counts(roles, ranked_by, several)
+    """`several` allows more than one score."""
+    roles = name_roles(frame, request, ranked_by, several)
+    _check_counts(roles, several)
     _check_covariates(roles)
     return roles
 
 
-def _names(df: pd.DataFrame, role: str, given: Any) -> list[Hashable]:
+def name_roles(frame: Any, request: Request, ranked_by: str | None, several: bool) -> Roles:
+    df, scope, formula = header(frame), Scope(), request.columns.formula
+    specs: dict[str, Any] = {} if formula is None else parse(formula, df, scope)
+    titles: list[str] = []
+    for role in KEYWORDS:
+        given = request.given(role)
+        if given is None:
+            continue
+        if role in specs:
+            raise QiniError(
+                f"`{scope.written(specs[role][0])}` in the formula and {role}= both give the "
+                f"{role}. Keep one of them."
+            )
+        if role == "score" and several and isinstance(given, Mapping) and given:
+            named = _curves_of(given, request)
+            titles, given = [str(title) for title in named], list(named.values())
+        specs[role] = [_spec(df, scope, role, item) for item in _items(df, role, given)]
+    return Roles(specs, scope, ranked_by, titles)
+
+
+def _curves_of(scores: Mapping[Any, Any], request: Request) -> Mapping[Any, Any]:
+    """A dict in `compare`: curves by their titles, or arms to set against each arm alone."""
+    if any(isinstance(value, Mapping) for value in scores.values()):
+        return scores
+    by_arm = (request.columns.expected_cost, request.randomisation.propensity)
+    is_by_arm = any(isinstance(x, Mapping) and set(x) & set(scores) for x in by_arm)
+    if request.columns.control is None and not is_by_arm:
+        return scores
+    if len(scores) == 1 or isinstance(request.method.estimator, list | tuple):
+        return {"all arms": scores}
+    return {"all arms": scores} | {f"{arm} only": {arm: score} for arm, score in scores.items()}
+
+
+def _items(df: pd.DataFrame, role: str, given: Any) -> list[Any]:
     many = isinstance(given, list | tuple | pd.Index) and not has_column(df, given)
-    names = list(given) if many else [given]
-    if not names and role != "covariates":
+    items = list(given) if many and not are_values(df, given) else [given]
+    if not items and role != "covariates":
         raise QiniError(f"{role}= is an empty list. Name a column, or leave the argument out.")
-    for name in names:
-        if role == "cost" and is_number(name) and not has_column(df, name):
-            raise QiniError(
-                f"cost= takes a column's name, not the number {name!r}. If every unit costs the "
-                "same, leave it out and give the cost per cluster of treating all as max_budget=."
-            )
-        if not isinstance(name, Hashable) or isinstance(name, pd.Series):
-            several = " or a list of names" * (role in ("cluster", "covariates", "score"))
-            raise QiniError(
-                f"{role}= takes a column's name{several}, not a {type(name).__name__}. To use "
-                f'values, put them in the frame first: df.assign(new=values), then {role}="new".'
-            )
-    return names
+    return items
 
 
-def _check_counts(roles: Roles, ranked_by: str, several: bool) -> None:
-    other = "policy" if ranked_by == "score" else "score"
-    if roles[other]:
-        use = "df.qini.value(policy=...)" if other == "policy" else "df.qini(...)"
-        raise QiniError(f"This call takes a {ranked_by}, not a {other}. For a {other}, use {use}.")
+def _spec(df: pd.DataFrame, scope: Scope, role: str, given: Any, nested: bool = False) -> Any:
+    if isinstance(given, Mapping) and given and role in ("score", *_NUMBER_RANGES) and not nested:
+        return {label: _spec(df, scope, role, part, True) for label, part in given.items()}
+    if are_values(df, given):
+        if isinstance(given, pd.Series) and has_column(df, given.name):
+            column = df[given.name]  # so that it is known to be the outcome, say
+            if isinstance(column, pd.Series) and column.equals(given):
+                return scope.alias(df, given.name)
+        name = name_of(given, role)
+        alias = scope.new_alias(
+            f"{name} {len(scope.values) + 1}" if name in _given(scope) else name
+        )
+        scope.values[alias] = given
+        return alias
+    if is_number(given) and not (isinstance(given, int | np.integer) and has_column(df, given)):
+        if role in _NUMBER_RANGES:
+            return between(role, given, *_NUMBER_RANGES[role], ends=False)
+        if role == "cost" and not has_column(df, given):
+            raise QiniError(
+                f"cost= takes a column's name, not the number {given!r}. If every unit costs the "
+                f"same, pass expected_cost={given!r}, or give the cost per cluster of treating "
+                "all as max_budget=."
+            )
+    if role == "propensity" and hasattr(given, "assign") and not isinstance(given, pd.DataFrame):
+        raise QiniError(f"propensity= got a design. Pass it as design={given!r}.")
+    if not isinstance(given, Hashable):
+        raise QiniError(
+            f"{role}= takes a column's name, or one value for each row, not a "
+            f"{type(given).__name__}."
+        )
+    return scope.alias(df, given)
+
+
+def _given(scope: Scope) -> list[str]:
+    return [scope.shown[alias] for alias in scope.values]
+
+
+def _check_counts(roles: Roles, several: bool) -> None:
+    ranked_by = roles.ranked_by
+    for other in {"policy", "score"} - {ranked_by}:
+        if roles[other] and ranked_by:
+            use = "df.qini.value(policy=...)" if other == "policy" else "df.qini(...)"
+            raise QiniError(
+                f"This call takes a {ranked_by}, not a {other}. For a {other}, use {use}."
+            )
     for role in ("outcome", "treatment", ranked_by):
-        if not roles[role]:
+        if role and not roles[role]:
             term = "it left of ~" if role == "outcome" else f"{_IN_FORMULA.get(role, role)}(...)"
             raise QiniError(
                 f'The {role} is not named. Pass {role}="column", or put {term} in a formula. '
                 f"A working example: {EXAMPLE}"
             )
-    for role in ("outcome", "treatment", "cost", "propensity", ranked_by):
-        if len(roles[role]) > 1 and not (several and role == ranked_by):
-            names = ", ".join(f"`{roles.scope.written(code)}`" for code in roles[role][:4])
+    for role, specs in roles.specs.items():
+        if len(specs) > 1 and role not in (*JOINT, "covariates", ranked_by if several else None):
+            names = ", ".join(f"`{roles.scope.written(str(spec))}`" for spec in specs[:4])
             fix = "use df.qini.compare(...) for several" if role == "score" else "keep one"
             raise QiniError(
                 f"There is more than one {role}: {names}. Name one column; {fix}. "
@@ -126,11 +189,11 @@ def _check_counts(roles: Roles, ranked_by: str, several: bool) -> None:
 
 def _check_covariates(roles: Roles) -> None:
     used = set(aliases_in(" ".join(roles["covariates"])))
-    for role in ("treatment", "outcome", "cost"):
+    for role in ("treatment", "outcome", "cost", "saturation"):
         # The price in cost(price * bought) is a fair covariate, as long as `bought` is not one.
         parts = aliases_in(" ".join(roles[role]))
         if parts and used.issuperset(parts):
             raise QiniError(
-                f"The {role} {roles.scope.written(roles[role][0])!r} cannot be a covariate: it "
+                f"The {role} {roles.name(role)!r} cannot be a covariate: it "
                 "would bias the curve. Use only what was known before the treatment was drawn."
             )

@@ -1,5 +1,7 @@
-"""Reading a column as treated or untreated."""
+"""Reading a column as the arm that each unit was in."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,63 +9,128 @@ import pandas as pd
 
 from qinikit._errors import QiniError, listing
 from qinikit._frames.column import Column, spell
-from qinikit._types import Bools, Numbers
+from qinikit._types import Bools, Ints, Numbers
+
+#: Labels that settle which arm is which, whatever the other arm is called.
+_CONTROL = ("control", "untreated", "placebo", "holdout", "none", "no", "false", "0", "0.0")
+_TREATED = ("treatment", "treated", "treat")
 
 
-def _arms(column: Column) -> tuple[Numbers, list[Any], list[Any]]:
-    """Each row's code, the labels as written, and the labels as spelled."""
+@dataclass(frozen=True)
+class Arms:
+    """The arms' labels as the data have them, by code. The control's is first."""
+
+    labels: tuple[Any, ...]
+
+    def code(self, label: Any, argument: str) -> int:
+        for code, known in enumerate(self.labels):
+            if _same(known, label):
+                return code
+        raise QiniError(
+            f"{argument} names the arm {label!r}, which does not occur in the treatment. Its "
+            f"labels are {listing(sorted(self.labels, key=str))}."
+        )
+
+    def of(self, column: Column) -> Ints | Bools:
+        if self.labels == (0, 1) and column.labels is None:
+            return column.values == 1
+        codes, labels = _coded(column)
+        return np.array([self.code(label, "A row") for label in labels], np.intp)[codes]
+
+
+def _same(first: Any, second: Any) -> bool:
+    a, b = spell(first), spell(second)
+    return bool(a == b) if np.isscalar(b) or type(a) is type(b) else False
+
+
+def _coded(column: Column) -> tuple[Numbers, list[Any]]:
+    """Each row's code, and the labels as written."""
     if column.labels is not None:
-        codes, labels = column.values, list(column.labels)
-    else:
-        values = column.values
-        if column.missing is not None and not column.missing.all():
-            values = np.where(column.missing, values[np.argmin(column.missing)], values)
-        codes, uniques = pd.factorize(values, use_na_sentinel=False)
-        labels = uniques.tolist()
-    return codes, labels, [spell(label) for label in labels]
+        return column.values, list(column.labels)
+    values = column.values
+    if column.missing is not None and not column.missing.all():
+        values = np.where(column.missing, values[np.argmin(column.missing)], values)
+    codes, uniques = pd.factorize(values, use_na_sentinel=False)
+    return codes, uniques.tolist()
 
 
-def _zero_one(column: Column) -> Bools | None:
-    if column.labels is not None:
-        return None
-    ones = column.values == 1
-    return ones if np.count_nonzero(ones) == np.count_nonzero(column.values) else None
+def labels_in(column: Column) -> list[Any]:
+    if column.labels is None and column.missing is None:
+        ones = np.count_nonzero(column.values == 1)
+        if 0 < ones == np.count_nonzero(column.values) < len(column.values):
+            return [False, True] if column.values.dtype.kind == "b" else [0, 1]
+    return _coded(column)[1]
 
 
-def read_treatment(column: Column, treated: Any) -> Bools:
-    ones = _zero_one(column) if treated is None else None
-    if ones is not None and ones.any() and not ones.all():
-        return ones
-    codes, labels, spelled = _arms(column)
-    arms = set(spelled)
-    if len(arms) != 2:
+def name_arms(name: str, labels: Sequence[Any], treated: Any, control: Any, many: bool) -> Arms:
+    """Which label is which. `many` says that the scores name their own arms."""
+    labels = sorted(labels, key=str)
+    arms = list({spell(label): label for label in labels}.values())
+    told = many or (treated is not None and control is not None)
+    if len(arms) < 2 or (len(arms) > 2 and not told) or len(arms) > 100:
         fix = (
-            "Keep one treatment and the control. Recode other labels, or drop their rows if they "
-            "are totals, units or a repeated header."
+            "To evaluate one of them, pass treated= and control=. For several, pass control= and a "
+            "dict of scores. If some labels are totals, units or a repeated header, drop their rows."
             if len(arms) > 2
             else "An experiment needs both treated and untreated units."
         )
         count = "only one arm" if len(arms) == 1 else f"{len(arms):,} arms"
+        raise QiniError(f"The treatment {name} has {count}: {listing(labels)}. {fix}")
+
+    def named(argument: str, label: Any) -> Any:
+        for arm in (arm for arm in arms if _same(arm, label)):
+            return arm
         raise QiniError(
-            f"The treatment {column.name} has {count}: {listing(sorted(labels, key=str))}. {fix}"
+            f"{argument}={label!r} does not occur in {name}. Its labels are {listing(labels)}."
         )
-    if treated is None and arms != {0, 1}:
-        labels = sorted(labels, key=str)
-        raise QiniError(
-            f"The treatment {column.name} has the labels {listing(labels)}. Say which one means "
-            f"treated, for example treated={labels[-1]!r}."
-        )
-    target = 1 if treated is None else spell(treated)
-    if not any(target == arm for arm in arms if np.isscalar(target) or type(target) is type(arm)):
-        raise QiniError(
-            f"treated={treated!r} does not occur in {column.name}. "
-            f"Its labels are {listing(sorted(labels, key=str))}."
-        )
-    return np.array([arm == target for arm in spelled])[codes]
+
+    first = [] if treated is None else [named("treated", treated)]
+    if control is not None:
+        base = named("control", control)
+    elif first and len(arms) == 2:
+        base = next(arm for arm in arms if arm is not first[0])
+    else:
+        base = _plain_control(name, arms)
+    if first and first[0] is base:
+        raise QiniError(f"treated= and control= both name {base!r}. Name two different arms.")
+    return Arms((base, *first, *(arm for arm in arms if not any(arm is x for x in (base, *first)))))
+
+
+def _plain_control(name: str, arms: list[Any]) -> Any:
+    if {spell(arm) for arm in arms} == {0, 1}:
+        return min(arms, key=spell)
+    words = [str(arm).strip().casefold() for arm in arms]
+    controls = [arm for arm, word in zip(arms, words, strict=True) if word in _CONTROL]
+    others = [arm for arm, word in zip(arms, words, strict=True) if word not in _TREATED]
+    negative = any(isinstance(spell(arm), int | float) and spell(arm) < 0 for arm in arms)
+    if len(controls) == 1 and not negative:
+        return controls[0]
+    if len(arms) == 2 and len(others) == 1:
+        return others[0]
+    if len(arms) > 2:
+        raise QiniError(f"The treatment {name} has the labels {listing(arms)}. Pass control=.")
+    raise QiniError(
+        f"The treatment {name} has the labels {listing(arms)}. Say which one means treated: "
+        f"treated={arms[0]!r} or treated={arms[1]!r}."
+    )
+
+
+def pooled_control_cautions(term: str, source: Column, treated: Bools) -> list[str]:
+    """`treat(arm == "A")` puts every other arm in the control."""
+    codes, labels = _coded(source)
+    pooled = {spell(labels[code]): labels[code] for code in np.unique(codes[~treated])}
+    if len(labels) > 20 or len(pooled) < 2:
+        return []
+    return [
+        f"`treat({term})` counts {listing(sorted(pooled.values(), key=str))} all as the control. "
+        f"If one of them is another treatment, pass the column {source.name} itself, with "
+        "treated= and control=."
+    ]
 
 
 def read_policy(column: Column) -> Bools:
-    codes, labels, spelled = _arms(column)
+    codes, labels = _coded(column)
+    spelled = [spell(label) for label in labels]
     if not set(spelled) <= {0, 1}:
         raise QiniError(
             f"The policy {column.name} must be 1 for units to treat and 0 for the rest, but has "

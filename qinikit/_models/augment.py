@@ -4,11 +4,13 @@ The augmented term is weight × (Y − g) + g. The lone g cancels from every gai
 running the same estimator on residuals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qinikit._engine.part import Kept, Part
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Experiment
 from qinikit._models.features import numeric_features, with_categories
@@ -28,18 +30,40 @@ from qinikit._types import Floats, Ints
 class Response:
     """What an estimator weights: an outcome or a cost, less any prediction of it."""
 
-    values: Floats  # (n,)
+    values_of: Callable[[Part], Floats]  # (n,)
     model: str | None = None
     r_squared: float = 0.0  # out of fold
 
 
-def cluster_folds(experiment: Experiment, folds: int, seed: int) -> Ints:
-    n = experiment.n_clusters
+def _outcome(part: Part) -> Floats:
+    return part.experiment.outcome
+
+
+def _cost(part: Part) -> Floats:
+    assert part.experiment.cost is not None
+    return part.experiment.cost
+
+
+def plain_responses(with_cost: bool) -> list[Response]:
+    return [Response(_outcome), Response(_cost)][: 1 + with_cost]
+
+
+def draw_folds(n: int, folds: int, seed: int) -> Ints:
+    """The fold of each of n clusters, in the order of their labels."""
     if folds > n:
         raise QiniError(f"folds={folds} needs that many clusters, and there are {n}. Use fewer.")
-    fold = np.empty(n, np.intp)
-    fold[experiment.cluster_order] = np.random.default_rng([seed, 2]).permutation(n) % folds
+    return np.random.default_rng([seed, 2]).permutation(n) % folds
+
+
+def cluster_folds(experiment: Experiment, folds: int, seed: int) -> Ints:
+    fold = np.empty(experiment.n_clusters, np.intp)
+    fold[experiment.cluster_order] = draw_folds(experiment.n_clusters, folds, seed)
     return fold
+
+
+def _gaps(experiment: Experiment) -> str:
+    counts = {name: np.isnan(values).sum() for name, values in experiment.covariates.items()}
+    return ", ".join(f"{count:,} in {name!r}" for name, count in counts.items() if count)
 
 
 def augment(
@@ -77,6 +101,12 @@ def augment(
                 if not np.isfinite(predicted[new]).all():
                     raise CannotFit("it predicted infinite or missing values")
             except CannotFit as reason:
+                if gaps := _gaps(experiment):
+                    raise QiniError(
+                        f"There are missing values: {gaps}, and the {describe(model)} model failed "
+                        f"on them: {reason}. Fill them in, use a model that takes them, or pass "
+                        'missing="drop_rows" or missing="drop_clusters".'
+                    ) from reason.__cause__
                 raise QiniError(
                     f"The {describe(model)} model of the {role} "
                     f"{getattr(experiment.source, role)!r}, by {'unit' if by_unit else 'cluster'}, "
@@ -85,7 +115,8 @@ def augment(
                 ) from reason.__cause__
         fit = 1 - np.mean((target - predicted) ** 2) / target.var() if target.var() > 0 else 0.0
         per_unit = predicted if by_unit else (predicted / sizes)[cluster]
-        return Response(np.subtract(values, per_unit, out=per_unit), describe(model), float(fit))
+        left = np.subtract(values, per_unit, out=per_unit)
+        return Response(Kept(left), describe(model), float(fit))
 
     responses = [residual("outcome", experiment.outcome, model)]
     if experiment.cost is not None:

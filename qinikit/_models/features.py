@@ -7,6 +7,16 @@ import pandas as pd
 
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Experiment
+from qinikit._types import Floats
+
+
+def _means(experiment: Experiment, values: Floats) -> Floats:
+    """In each cluster, of the values that are not missing."""
+    means = experiment.totals(values) / experiment.sizes
+    if not np.isnan(means).any():
+        return means
+    with np.errstate(invalid="ignore"):
+        return experiment.totals(np.nan_to_num(values)) / experiment.totals(~np.isnan(values))
 
 
 def numeric_features(experiment: Experiment, by_unit: bool) -> pd.DataFrame:
@@ -15,7 +25,7 @@ def numeric_features(experiment: Experiment, by_unit: bool) -> pd.DataFrame:
     if by_unit:
         sizes = sizes[experiment.cluster]
     else:
-        columns = {name: experiment.totals(x) / sizes for name, x in columns.items()}
+        columns = {name: _means(experiment, x) for name, x in columns.items()}
     size_name = "cluster_size"
     while size_name in columns or size_name in experiment.categories:
         size_name += "_"

@@ -1,6 +1,7 @@
 """Outcome models for augmentation: a statsmodels family, or anything from scikit-learn."""
 
-import warnings
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,51 @@ def check_model(model: Any) -> None:
             f"model= is a {type(model).__name__}. It must be a scikit-learn regressor, classifier "
             f"or pipeline, or one of {', '.join(map(repr, FAMILIES))}."
         )
+    elif any(
+        type(p).__name__ == "FrozenEstimator" and hasattr(p, "predict") for p in _pieces(model)
+    ):
+        raise QiniError(
+            "model= holds a FrozenEstimator, which cannot be cross-fitted: if it has seen these "
+            "rows, it would take the treatment's effect away. Pass the model unfrozen. If it was "
+            "fitted on other data, pass its predictions as a covariate."
+        )
+
+
+def _pieces(thing: Any) -> Iterator[Any]:
+    """A model, and all that its parameters hold: steps, splitters and the models in a grid."""
+    if isinstance(thing, dict | list | tuple):
+        inner = list(thing.values() if isinstance(thing, dict) else thing)
+    else:
+        yield thing
+        is_model = hasattr(thing, "get_params") and not isinstance(thing, type)
+        inner = list(thing.get_params(deep=False).values()) if is_model else []
+    for piece in inner:
+        yield from _pieces(piece)
+
+
+def _seeded(model: Any, seed: int) -> Any:
+    """A fresh copy, in which nothing draws on NumPy's global random state."""
+    from sklearn.base import clone
+
+    model = clone(model)
+    for piece in _pieces(model):
+        if hasattr(piece, "get_params") and not isinstance(piece, type):
+            if piece.get_params(deep=False).get("random_state", 0) is None:
+                piece.set_params(random_state=seed % 2**32)
+        elif hasattr(piece, "split") and getattr(piece, "random_state", 0) is None:
+            piece.random_state = seed % 2**32
+    return model
+
+
+def _plain_names(columns: pd.Index, keep: set[str]) -> list[str]:
+    """Names that LightGBM and XGBoost accept, unless the model asks for a column by its own."""
+    names: dict[str, str] = {}
+    for column in columns:
+        name = column if column in keep else re.sub(r'[][<>{}:,"\\\x00-\x1f]', "_", column)
+        while column not in keep and (name.replace(" ", "_") in names or name in keep):
+            name += "_"
+        names[name if column in keep else name.replace(" ", "_")] = name
+    return list(names.values())
 
 
 def describe(model: Any) -> str:
@@ -63,16 +109,12 @@ def fit_predict(
     model: Any, x: pd.DataFrame, target: Floats, x_new: pd.DataFrame, seed: int
 ) -> Floats:
     if isinstance(model, str):
+        x, x_new = (_filled(rows, x) for rows in (x, x_new))
         return _family(model, x.to_numpy(), target, x_new.to_numpy())
-    from sklearn.base import clone, is_classifier
+    from sklearn.base import is_classifier
 
-    model = clone(model)
-    unseeded = [
-        name
-        for name, value in model.get_params().items()
-        if name.split("__")[-1] == "random_state" and value is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    model, names = _seeded(model, seed), _plain_names(x.columns, columns_named_by(model))
+    x, x_new = (rows.set_axis(names, axis=1) for rows in (x, x_new))
     classifies = is_classifier(model)
     if classifies:
         _needs_both_classes(target)
@@ -84,9 +126,14 @@ def fit_predict(
             model.predict_proba(x_new) @ model.classes_ if classifies else model.predict(x_new)
         )
         return np.asarray(predicted, dtype=float).reshape(len(x_new))
-    except (ValueError, TypeError, KeyError, ArithmeticError) as error:
+    except Exception as error:  # other libraries have errors of their own
         given = f"it was given {len(x):,} rows of the columns {listing(x.columns)}"
         raise CannotFit(f"{str(error).strip().rstrip('.')} ({given})") from error
+
+
+def _filled(rows: pd.DataFrame, train: pd.DataFrame) -> pd.DataFrame:
+    """The cost's least squares must run beside a model of the outcome that takes missing values."""
+    return rows.fillna(train.mean().fillna(0)) if rows.isna().any(axis=None) else rows
 
 
 def _needs_both_classes(target: Floats) -> None:
@@ -112,8 +159,9 @@ def _family(family: str, train: Floats, target: Floats, new: Floats) -> Floats:
         raise CannotFit("it needs a target that is never negative")
     _needs_both_classes(target)
     link = families.Binomial() if family == "logit" else families.Poisson()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # separation and divergence are reported below
+    # Separation and divergence are reported below. Silencing statsmodels' own warning of the first
+    # would mean changing the process's filters, which is not safe in a thread.
+    with np.errstate(all="ignore"):
         try:
             fitted = GLM(target, x, family=link, hasconst=True).fit(tol=1e-8 * len(x))
         except (ValueError, np.linalg.LinAlgError) as error:

@@ -1,15 +1,17 @@
 """A curve's uncertainty by the cluster bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from qinikit._analysis.decision import Decision, affordable, decide
+from qinikit._analysis.decision import any_list, decide, grid_point
 from qinikit._analysis.fit import Fit
+from qinikit._analysis.resample import resample_at
 from qinikit._engine.ranking import area_weights
-from qinikit._results.frames import curve_frame
+from qinikit._results.frames import curve_frame, decision_frame
 from qinikit._types import Floats
 from qinikit._uncertainty.spread import Estimate, normal_quantile
 
@@ -25,51 +27,57 @@ class Bootstrap:
     """
 
     _fit: Fit
+    _seed: int
     _gains: Floats  # (n_resamples, K + 1)
     _budgets: Floats
 
-    def _limits(self, draws: Floats) -> Floats:
-        tail = (1 - self._fit.plan.settings.level) / 2
-        return np.quantile(draws, [tail, 1 - tail], axis=0)
+    def _interval(self, draws: Floats, estimate: Any, se: Any, lower: Any, upper: Any) -> Floats:
+        """The error and the limits, given those of the closed form."""
+        level = self._fit.source.method.level
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        wide = upper - lower > 2.000001 * normal_quantile(level) * se
+        limits = np.where(wide, [np.minimum(low, lower), np.maximum(high, upper)], [low, high])
+        return np.where(np.isnan(estimate), np.nan, [draws.std(axis=0, ddof=1), *limits])
 
     def _with(self, closed: AnyEstimate, draws: Floats) -> AnyEstimate:
-        lower, upper = (float(limit) for limit in self._limits(draws))
-        if closed.upper - closed.estimate > 1.000001 * normal_quantile(closed.level) * closed.se:
-            lower, upper = min(lower, closed.lower), max(upper, closed.upper)
-        return replace(closed, se=float(draws.std(ddof=1)), lower=lower, upper=upper)
+        found = self._interval(draws, closed.estimate, closed.se, closed.lower, closed.upper)
+        se, lower, upper = found.tolist()
+        return replace(closed, se=se, lower=lower, upper=upper)
 
-    def to_frame(self, per: str = "cluster") -> pd.DataFrame:
+    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
         """As `QiniCurve.to_frame`."""
         frame, scale = curve_frame(self._fit, per), self._fit.scale(per)
-        lower, upper = self._limits(self._gains) * scale
-        return frame.assign(
-            se=self._gains.std(axis=0, ddof=1) * scale,
-            lower=np.where(frame["widened"], np.minimum(lower, frame["lower"]), lower),
-            upper=np.where(frame["widened"], np.maximum(upper, frame["upper"]), upper),
-            budget_se=(self._budgets - self._budgets[0]).std(axis=0, ddof=1) * scale,
-        )
+        closed = frame[["gain", "se", "lower", "upper"]].to_numpy().T
+        se, lower, upper = self._interval(self._gains * scale, *closed)
+        budget_se = (self._budgets - self._budgets[0]).std(axis=0, ddof=1) * scale
+        budget_se[frame["budget"].isna()] = np.nan
+        return frame.assign(se=se, lower=lower, upper=upper, budget_se=budget_se)
 
     @property
     def auc(self) -> Estimate:
         """As `QiniCurve.auc`."""
-        weights = area_weights(self._fit.plan.settings.n_points)
-        return self._with(self._fit.gain.area, self._gains @ weights)
+        return self._with(
+            self._fit.gain.area, self._gains @ area_weights(len(self._fit.fractions) - 1)
+        )
 
     def at(
-        self, fraction: float | None = None, budget: float | None = None, per: str = "cluster"
-    ) -> Decision:
-        """As `QiniCurve.at`. Each resample finds for itself where the budget runs out."""
-        closed, scale = decide(self._fit, fraction, budget, per), self._fit.scale(per)
-        grid = self._fit.plan.fractions
-        draws = [
-            np.interp(
-                closed.fraction if budget is None else affordable(grid, budgets, budget / scale),
-                grid,
-                gains,
-            )
-            for gains, budgets in zip(self._gains, self._budgets, strict=True)
-        ]
-        return self._with(closed, np.array(draws) * scale)
+        self,
+        fraction: float | Sequence[float] | None = None,
+        budget: float | Sequence[float] | None = None,
+        per: str | float = "cluster",
+    ) -> Any:
+        """As `QiniCurve.at`. Off the curve's points, the same resamples are run again, and each
+        finds for itself where the budget runs out."""
+        fit, found = self._fit, []
+        for closed in decide(fit, fraction, budget, per):
+            spend = None if budget is None or fit.cost is None else closed.budget / fit.scale(per)
+            point = None if spend else grid_point(fit, closed.fraction)
+            if point is None:
+                draws = resample_at(fit, len(self._gains), self._seed, closed.fraction, spend)
+            else:
+                draws = self._gains[:, point]
+            found.append(self._with(closed, draws * fit.scale(per)))
+        return decision_frame(found) if any_list(fraction, budget) else found[0]
 
     def __repr__(self) -> str:
         return f"Cluster bootstrap of {len(self._gains):,} resamples. Area: {self.auc!r}"

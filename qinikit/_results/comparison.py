@@ -1,31 +1,27 @@
 """Several scores, or several estimators, on one experiment."""
 
+import os
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from qinikit._analysis.fit import Fit
+from qinikit._analysis.sensitivity import leeway
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._errors import QiniError, one_of
+from qinikit._errors import QiniError, one_of, warn
+from qinikit._limits import MAX_DENSE_POINTS
 from qinikit._results.curve import QiniCurve
-from qinikit._results.frames import axis_titles, curve_frame, truth_frame
-from qinikit._uncertainty.paired import area_difference, pointwise_difference
-from qinikit._uncertainty.spread import Estimate
+from qinikit._results.frames import axis_titles, curve_frame, estimate_row, truth_frame
+from qinikit._results.report import write_report
+from qinikit._uncertainty.paired import area_difference, difference_cautions, pointwise_difference
+from qinikit._uncertainty.spread import Spread
 
 if TYPE_CHECKING:
     import altair as alt
-
-
-def estimate_row(estimate: Estimate, name: str) -> dict[str, float]:
-    return {
-        name: estimate.estimate,
-        "se": estimate.se,
-        "lower": estimate.lower,
-        "upper": estimate.upper,
-    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +42,7 @@ class Comparison:
     def __getitem__(self, name: Any) -> QiniCurve:
         return self.curves[one_of(self._kind, str(name), self._fits)]
 
-    def to_frame(self, per: str = "cluster") -> pd.DataFrame:
+    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
         """Every curve's points, with the curve's name in the column `curve`."""
         frames = {name: curve_frame(fit, per) for name, fit in self._fits.items()}
         return pd.concat(frames, names=["curve"]).reset_index("curve").reset_index(drop=True)
@@ -55,7 +51,11 @@ class Comparison:
         """The curves by area, largest first: `rank`, `curve`, `auc`, `se`, `lower`, `upper`."""
         rows = [{"curve": n} | estimate_row(fit.gain.area, "auc") for n, fit in self._fits.items()]
         frame = pd.DataFrame(rows).sort_values("auc", ascending=False, kind="stable")
-        frame.insert(0, "rank", frame["auc"].rank(method="min", ascending=False).astype(int))
+        frame = frame.sort_values("upper", key=np.isinf, kind="stable")  # what is not valid is last
+        areas = frame["auc"].mask(np.isinf(frame["upper"]))
+        frame.insert(
+            0, "rank", areas.rank(method="min", ascending=False, na_option="bottom").astype(int)
+        )
         return frame.reset_index(drop=True)
 
     def _pairs(self, first: Any, second: Any) -> list[tuple[str, str]]:
@@ -80,24 +80,38 @@ class Comparison:
             `first`, `second`, `difference`, `se`, `lower`, `upper`, `p_value`. Each row holds
             for itself; none is adjusted for the number of pairs.
         """
-        rows = []
-        for a, b in self._pairs(first, second):
-            gap = area_difference(self._fits[a].gain, self._fits[b].gain)
-            row = {"first": a, "second": b} | estimate_row(gap, "difference")
-            rows.append(row | {"p_value": gap.p_value})
-        return pd.DataFrame(rows)
+        frame, cautions = self._area_differences(self._pairs(first, second))
+        warn(cautions)
+        return frame
+
+    def _area_differences(self, pairs: list[tuple[str, str]]) -> tuple[pd.DataFrame, list[str]]:
+        rows, cautions = [], []
+        for a, b in pairs:
+            spread = area_difference(self._fits[a].gain, self._fits[b].gain)
+            row = {"first": a, "second": b} | estimate_row(spread.estimate(), "difference")
+            rows.append(row | {"p_value": spread.estimate().p_value})
+            cautions += self._widened(spread, a, b)
+        return pd.DataFrame(rows), cautions
+
+    def _widened(self, spread: Spread, a: str, b: str) -> list[str]:
+        valid = self._fits[a].valid and self._fits[b].valid
+        return difference_cautions(spread, repr(a), repr(b)) if valid else []
+
+    def _gap(self, a: str, b: str) -> tuple[pd.DataFrame, list[str]]:
+        gap = pointwise_difference(self._fits[a].gain, self._fits[b].gain).spread
+        where = {"first": a, "second": b, "fraction": self._fits[a].fractions}
+        return pd.DataFrame(where | gap.columns("difference")), self._widened(gap, a, b) * (a != b)
 
     def differences(self, first: str | None = None, second: str | None = None) -> pd.DataFrame:
         """Paired differences in gain at each `fraction`; otherwise as `area_differences`."""
-        frames = []
-        for a, b in self._pairs(first, second):
-            gap = pointwise_difference(self._fits[a].gain, self._fits[b].gain)
-            where = {"first": a, "second": b, "fraction": self._fits[a].plan.fractions}
-            frames.append(pd.DataFrame(where | gap.columns("difference")))
+        frames, cautions = zip(
+            *(self._gap(*pair) for pair in self._pairs(first, second)), strict=True
+        )
+        warn(caution for some in cautions for caution in some)
         return pd.concat(frames, ignore_index=True)
 
     def _heading(self) -> str:
-        outcome = next(iter(self._fits.values())).experiment.source.outcome
+        outcome = next(iter(self._fits.values())).source.names.outcome
         return f"Gain in {outcome}, by {len(self._fits)} {self._kind}s"
 
     def _cautions(self) -> list[str]:
@@ -106,6 +120,9 @@ class Comparison:
     def summary(self) -> str:
         """The ranking, the paired differences in area, and any warnings."""
         fit = next(iter(self._fits.values()))
+        if not any(fit.valid for fit in self._fits.values()):
+            return text.refusal(fit, self._heading())
+        gaps, cautions = self._area_differences(self._pairs(None, None))
         if self._kind == "score":
             pairs = text.method_facts(fit)
         else:
@@ -113,12 +130,18 @@ class Comparison:
                 "A larger area does not make an estimator better. A clear gap means that one is "
                 "biased."
             )
-            pairs = [*text.data_facts(fit.experiment), ("Note", note)]
+            pairs = [*text.data_facts(fit.source), ("Note", note)]
+        notes = [
+            ("Gaps", note) for note in dict.fromkeys(map(text.gaps, self._fits.values())) if note
+        ]
+        if self._kind == "score":
+            best = self._fits[self.ranking()["curve"][0]]
+            notes += [("Sensitivity", f"For {best.score_name}. {leeway(best).line}")] * best.valid
         return text.page(
             self._heading(),
-            text.facts(pairs + text.warning_facts(self._cautions())),
+            text.facts(pairs + notes + text.warning_facts(self._cautions() + cautions)),
             f"Area under each curve, per cluster\n{text.table(self.ranking())}",
-            f"Paired differences in area\n{text.table(self.area_differences())}",
+            f"Paired differences in area\n{text.table(gaps)}",
         )
 
     def plot(
@@ -143,24 +166,52 @@ class Comparison:
         frames = {label[name]: curve_frame(self._fits[name], "cluster")[shown] for name in names}
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, "cluster")
-        areas = ", ".join(f"{row.curve} {row.auc:.3g}" for row in self.ranking().itertuples())
-        notes = [f"Areas: {areas}.", *(f"Warning: {c}" for c in dict.fromkeys(self._cautions()))]
-        gaps = {
-            label[name]: self.differences(name, reference).rename(columns={"difference": "gain"})
-            for name in names
+        valid = any(fit.valid for fit in self._fits.values())
+        rows = self.ranking().replace(np.inf, np.nan).dropna().itertuples()
+        areas = ", ".join(f"{row.curve} {row.auc:.3g}" for row in rows)
+        notes = [f"Areas: {areas}."] * bool(areas)
+        notes += [f"Warning: {caution}" for caution in dict.fromkeys(self._cautions())]
+        axes = axis_titles(fit, x, "cluster")
+        top = charts.curves(frames, self._heading() if valid else text.NO_CURVE, notes, **axes)
+        others = [name for name in names if name != reference]
+        if len(fit.fractions) <= MAX_DENSE_POINTS + 1:
+            found = {name: self._gap(name, reference) for name in names}
+            gaps = {
+                label[n]: gap.rename(columns={"difference": "gain"})
+                for n, (gap, _) in found.items()
+            }
+            notes = [f"Warning: {caution}" for name in others for caution in found[name][1]][:2]
+            title = f"Difference from {reference}, with paired {100 * fit.source.method.level:g}% intervals"
+        else:
+            gaps = {
+                label[name]: frames[label[name]].assign(
+                    gain=lambda f: f["gain"] - fit.gain.spread.mean
+                )
+                for name in names
+            }
+            title = f"Difference from {reference}"
+            notes = [f"Paired intervals take at most {MAX_DENSE_POINTS:,} points."]
+        axes = axis_titles(fit, "fraction", "cluster") | {
+            "y_title": "Difference in gain per cluster"
         }
-        level = f"{100 * fit.plan.settings.level:g}%"
         return altair_chart(
-            charts.stack(
-                charts.curves(frames, self._heading(), notes, **axis_titles(fit, x, "cluster")),
-                charts.curves(
-                    gaps,
-                    f"Difference from {reference}, with paired {level} intervals",
-                    y_title="Difference in gain per cluster",
-                    height=170,
-                ),
-            )
+            charts.stack(top, charts.curves(gaps, title, notes, height=170, **axes))
         )
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        fraction: float | None = None,
+        budget: float | None = None,
+        per: str | float = "cluster",
+        outcome: str | None = None,
+        clusters: str | None = None,
+        units: str = "units",
+    ) -> None:
+        """As `QiniCurve.report`. It leads with whether one curve is better than the others."""
+        fits = {name: self._fits[name] for name in self.ranking()["curve"]}
+        write_report(path, fits, fraction, budget, per, outcome, clusters, units, self._kind)
 
     def __repr__(self) -> str:
         return str(self.summary())

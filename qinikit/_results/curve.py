@@ -1,21 +1,26 @@
 """The Qini curve, and the curve of treating at random."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
 
-from qinikit._analysis.decision import Decision, decide
+from qinikit._analysis.decision import Decision, any_list, decide
+from qinikit._analysis.deploy import apply
 from qinikit._analysis.fit import Fit
 from qinikit._analysis.resample import resample
+from qinikit._analysis.versus import versus_random
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._errors import QiniError, one_of, whole
+from qinikit._errors import QiniError, one_of, warn, whole
 from qinikit._results.bootstrap import Bootstrap
-from qinikit._results.frames import axis_titles, curve_frame, truth_frame
-from qinikit._uncertainty.band import band_reach
-from qinikit._uncertainty.paired import area_difference
+from qinikit._results.frames import axis_titles, curve_frame, decision_frame, truth_frame
+from qinikit._results.report import write_report
+from qinikit._results.sensitivity import Sensitivity
+from qinikit._uncertainty.band import band_and_test
 from qinikit._uncertainty.spread import Estimate
 
 if TYPE_CHECKING:
@@ -28,7 +33,7 @@ class Baseline:
 
     _fit: Fit
 
-    def to_frame(self, per: str = "cluster") -> pd.DataFrame:
+    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
         """The points, as `QiniCurve.to_frame` gives them but with no thresholds."""
         return curve_frame(self._fit, per).drop(columns=["threshold", "tie_share"])
 
@@ -42,7 +47,9 @@ class Baseline:
         fit = self._fit
         pairs = [*text.method_facts(fit), ("Area", repr(self.auc))]
         pairs += [("Note", note) for note in [text.baseline_note(fit)] if note]
-        heading = f"Random baseline: gain in {fit.experiment.source.outcome} per cluster"
+        heading = f"Random baseline: gain in {fit.source.names.outcome} per cluster"
+        if not fit.valid:
+            return text.refusal(fit, heading)
         return text.page(heading, text.facts(pairs + text.warning_facts(fit.cautions)))
 
     def __repr__(self) -> str:
@@ -64,7 +71,13 @@ class QiniCurve:
     def beta(self) -> int | None:
         """The order β that was given or chosen: 1 for additive, None for the others."""
         order = self._fit.estimator.order
-        return order if isinstance(order, int) and order > 0 else None
+        weighted = isinstance(order, int) and order > 0 and not self._fit.estimator.modelled
+        return int(order) if weighted else None
+
+    @property
+    def valid(self) -> bool:
+        """False if the data contradict the design. The intervals are then infinite."""
+        return self._fit.valid
 
     @property
     def beta_table(self) -> pd.DataFrame | None:
@@ -76,13 +89,13 @@ class QiniCurve:
         """The trapezoid area under the gain per cluster, over `fraction`. It is not normalised."""
         return self._fit.gain.area
 
-    def to_frame(self, per: str = "cluster") -> pd.DataFrame:
+    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
         """The curve's points, from the origin.
 
         Parameters
         ----------
-        per : {"cluster", "unit", "total"}
-            The scale of gain and budget.
+        per : {"cluster", "unit", "total"} or number
+            The scale of gain and budget. 1000 means per 1,000 clusters.
 
         Returns
         -------
@@ -90,33 +103,73 @@ class QiniCurve:
             `fraction`, `budget`, `gain`, `se`, `lower`, `upper`, `budget_se`; the policy, as
             `threshold` and `tie_share` (see `Decision`); `effective_clusters`, the number that
             carry the weight; and `widened`, true where they are too few, or too lopsided, for the
-            usual interval.
+            usual interval. `identified` is false, and the gain NaN, where the design cannot show
+            the policy. With several arms, `share_<arm>` is each arm's share of the units.
         """
         return curve_frame(self._fit, per)
 
+    @overload
     def at(
-        self, fraction: float | None = None, budget: float | None = None, per: str = "cluster"
-    ) -> Decision:
-        """The gain at one fraction or one budget, and the threshold to deploy.
+        self, fraction: float | None = None, budget: float | None = None, per: str | float = ...
+    ) -> Decision: ...
 
-        Between two points the curve is read as drawn, along the straight line. An estimated
-        budget can fall as more units are treated; the first place that spends it is taken. Its
-        noise is part of the standard error.
+    @overload
+    def at(
+        self,
+        fraction: Sequence[float] | None = None,
+        budget: Sequence[float] | None = None,
+        per: str | float = ...,
+    ) -> pd.DataFrame: ...
+
+    def at(self, fraction: Any = None, budget: Any = None, per: str | float = "cluster") -> Any:
+        """The policy at one fraction or budget: its gain, its cost and the threshold to deploy.
+
+        It is worked out from the rows, so it does not depend on `n_points`. An estimated budget
+        can fall as more units are treated; the first place that spends it is taken, and the
+        interval allows for its noise.
 
         Parameters
         ----------
-        fraction, budget : float
+        fraction, budget : float or list of floats
             Give one of them.
-        per : {"cluster", "unit", "total"}
+        per : {"cluster", "unit", "total"} or number
             The scale of the budget that you give, and of the result.
 
         Returns
         -------
-        Decision
+        Decision, or for a list a DataFrame with a row for each value
         """
-        return decide(self._fit, fraction, budget, per)
+        found = decide(self._fit, fraction, budget, per)
+        warn(self._fit.cautions[:1] * (not self.valid))
+        return decision_frame(found) if any_list(fraction, budget) else found[0]
 
-    def band(self, per: str = "cluster") -> pd.DataFrame:
+    def policy(
+        self,
+        df: pd.DataFrame,
+        fraction: float | None = None,
+        budget: float | None = None,
+        per: str | float = "cluster",
+    ) -> pd.Series:
+        """Apply the decision at a fraction or budget to new rows.
+
+        Parameters
+        ----------
+        df : DataFrame
+            With the columns of the score and of any expected cost. If it has the cluster too, ties
+            are settled by one seeded coin for each cluster, as in the curve; if not, for each row.
+        fraction, budget, per
+            As for `at`. They set the threshold on the experiment's rows.
+
+        Returns
+        -------
+        Series
+            Each row's arm, by the treatment's own labels.
+        """
+        if any_list(fraction, budget):
+            raise QiniError("A policy takes one fraction or one budget, and not a list.")
+        return apply(self._fit, self.at(fraction, budget, per), df)
+
+    def band(self, per: str | float = "cluster") -> pd.DataFrame:
         """A band that covers the whole true curve with probability `level`.
 
         Returns
@@ -126,7 +179,8 @@ class QiniCurve:
         """
         fit = self._fit
         frame = self.to_frame(per)[["fraction", "budget", "gain", "se"]]
-        reach = band_reach(fit.gain, fit.plan.settings.seed) * fit.scale(per)
+        fit.source.local("A band")
+        reach = band_and_test(fit.gain, fit.source.method.seed)[0] * fit.scale(per)
         return frame.assign(lower=frame["gain"] - reach, upper=frame["gain"] + reach)
 
     def random_baseline(self) -> Baseline:
@@ -138,8 +192,18 @@ class QiniCurve:
         return Baseline(self._fit.at_random)
 
     def versus_random(self) -> Estimate:
-        """The area between the curve and its random baseline; `.p_value` tests it against 0."""
-        return area_difference(self._fit.gain, self._fit.at_random.gain)
+        """The area between the curve and its random baseline; `.p_value` tests it against 0.
+
+        Where scores are tied, the interval also holds the area with the ties broken unit by unit,
+        so that a way of breaking ties is not mistaken for skill.
+        """
+        area, cautions = versus_random(self._fit)
+        warn(cautions)
+        return area
+
+    def sensitivity(self) -> Sensitivity:
+        """This curve beside those of the next two orders of interaction, which assume less."""
+        return Sensitivity(self._fit)
 
     def bootstrap(self, n_resamples: int = 500, seed: int | None = None) -> Bootstrap:
         """Resample whole clusters, and rank the units anew in each resample.
@@ -154,10 +218,9 @@ class QiniCurve:
         -------
         Bootstrap
         """
-        seed = self._fit.plan.settings.seed if seed is None else whole("seed", seed, 0)
-        return Bootstrap(
-            self._fit, *resample(self._fit, whole("n_resamples", n_resamples, 2), seed)
-        )
+        seed = self._fit.source.method.seed if seed is None else whole("seed", seed, 0)
+        draws = resample(self._fit, whole("n_resamples", n_resamples, 2), seed)
+        return Bootstrap(self._fit, seed, *draws)
 
     def summary(self) -> str:
         """The estimator and its assumption, the data, any warnings, and a few gains."""
@@ -170,7 +233,7 @@ class QiniCurve:
         x: str = "fraction",
         interval: str | None = "pointwise",
         baseline: bool = False,
-        per: str = "cluster",
+        per: str | float = "cluster",
     ) -> "alt.LayerChart":
         """Draw the curve.
 
@@ -182,7 +245,7 @@ class QiniCurve:
         interval : {"pointwise", "band", None}
         baseline : bool
             Whether to add the random baseline.
-        per : {"cluster", "unit", "total"}
+        per : {"cluster", "unit", "total"} or number
 
         Returns
         -------
@@ -198,13 +261,57 @@ class QiniCurve:
             notes.append("The ribbon is a simultaneous band.")
         if not isinstance(baseline, bool | np.bool_):
             raise QiniError("baseline= is True or False. The curve works out its own baseline.")
-        frames = {self.estimator: frame}
+        frames = {self.estimator if fit.valid else theme.INVALID: frame}
         if baseline:
             frames[theme.RANDOM] = self.random_baseline().to_frame(per).iloc[:, :3]
             notes.append(text.baseline_note(fit))
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, per)
-        return altair_chart(charts.curves(frames, text.curve_heading(fit), notes, **axes))
+        title = text.curve_heading(fit) if fit.valid else text.NO_CURVE
+        return altair_chart(charts.curves(frames, title, notes, **axes))
+
+    def plot_arms(self, per: str | float = "cluster") -> "alt.LayerChart":
+        """With several arms, draw the share of units in each as the expected budget grows."""
+        fit = self._fit
+        if fit.arm_counts is None:
+            raise QiniError(
+                "This curve has one treatment. For several, give score= a dict of arms."
+            )
+        shares = pd.DataFrame(fit.arm_counts / fit.source.census.unit_weight)
+        shares.columns = [
+            f"{arm} (control)" if not i else str(arm) for i, arm in enumerate(fit.source.names.arms)
+        ]
+        spent = fit.cuts.amounts / fit.source.census.n_clusters * fit.scale(per)
+        shares.insert(0, "budget", spent, allow_duplicates=True)
+        scale = axis_titles(fit, "budget", per)["y_title"].removeprefix(
+            f"Gain in {fit.source.names.outcome}"
+        )
+        return altair_chart(charts.arms(shares, f"Expected cost{scale}"))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        fraction: float | None = None,
+        budget: float | None = None,
+        per: str | float = "cluster",
+        outcome: str | None = None,
+        clusters: str | None = None,
+        units: str = "units",
+    ) -> None:
+        """Write one page for a decision-maker: HTML that needs no network and prints on one sheet.
+
+        Parameters
+        ----------
+        path : str or Path
+            An earlier report there is replaced. Any other file is left alone.
+        fraction, budget, per
+            The decision, as for `at`. With neither, it is the smallest of five steps that earns
+            nine tenths of the best gain.
+        outcome, clusters, units : str, optional
+            Your own words, in the plural: "orders", "visits", "items".
+        """
+        write_report(path, {"": self._fit}, fraction, budget, per, outcome, clusters, units)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,21 +1,23 @@
 """The report of `diagnose`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from qinikit._analysis.analysis import Analysis
 from qinikit._analysis.diagnostics import advise, climb, fit_candidates
-from qinikit._display import charts, text
+from qinikit._analysis.fit import Fit
+from qinikit._display import charts, html, text
 from qinikit._display.notebook import altair_chart
-from qinikit._results.comparison import estimate_row
+from qinikit._results.frames import axis_titles, curve_frame, estimate_row
 
 if TYPE_CHECKING:
     import altair as alt
 
 _TESTS = ["of", "simpler", "richer", "difference", "se", "lower", "upper", "p_value", "verdict"]
+_TESTS += ["fraction", "gap"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,12 +32,13 @@ class Diagnosis:
         For each `estimator` and `fraction`: `effective_clusters`, and whether the interval is
         `widened`, for lack of them or because their terms are lopsided.
     assignment : DataFrame
-        Tests of independent coins at the propensity: `check`, `z`, `p_value`, and `alarm` where
+        Tests of the design: `check`, `z`, `p_value`, and `alarm` where
         that is small enough for a warning.
     interference : DataFrame
-        Paired tests of the area, `simpler` minus `richer`: `of` the gain, and then of the cost
-        if one was named. The `verdict` is "differ", "agree" (within a quarter of the area) or
-        "cannot tell".
+        Paired tests of whole curves, `simpler` minus `richer`: `of` the gain, and then of the cost
+        if one was named. `difference` and its interval are in area; `gap` is at the `fraction`
+        where it is plainest. The `verdict` is "differ", "agree" (everywhere within a quarter of the
+        top gain) or "cannot tell".
     advice : tuple of str
     """
 
@@ -45,6 +48,8 @@ class Diagnosis:
     interference: pd.DataFrame
     advice: tuple[str, ...]
     _summary: str
+    _tables: dict[str, pd.DataFrame]
+    _chart: charts.Spec | None
 
     def summary(self) -> str:
         """The whole report as text."""
@@ -57,16 +62,35 @@ class Diagnosis:
     def __repr__(self) -> str:
         return str(self._summary)
 
+    def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {
+            "text/html": html.verdict(self.advice, self._chart, self._tables),
+            "text/plain": repr(self),
+        }
+
+
+def _chart(fits: dict[str, Fit], chosen: Fit | None) -> charts.Spec | None:
+    if chosen is None or not chosen.valid:
+        return None
+    shown: dict[str, Fit] = {name: fits[name] for name in ("naive", "additive") if name in fits}
+    frames = {
+        name: curve_frame(fit, "cluster")[["fraction", "gain"]] for name, fit in shown.items()
+    }
+    frames["auto"] = curve_frame(chosen, "cluster")
+    title = 'The curve by estimator="auto", with its interval, beside those that assume more'
+    return charts.curves(frames, title, height=220, **axis_titles(chosen, "fraction", "cluster"))
+
 
 def diagnosis(analysis: Analysis) -> Diagnosis:
-    fits, refusals = fit_candidates(analysis)
-    rungs, cost_rungs = climb(fits, "gain"), climb(fits, "cost")
-    size, count = np.unique(analysis.experiment.sizes, return_counts=True)
+    source = analysis.source
+    fits, chosen, refusals = fit_candidates(analysis)
+    sound = {name: fit for name, fit in fits.items() if fit.valid}
+    rungs = climb(sound, "gain") + climb(sound, "cost")
     support = pd.concat(
         pd.DataFrame(
             {
                 "estimator": name,
-                "fraction": fit.plan.fractions[1:],
+                "fraction": fit.fractions[1:],
                 "effective_clusters": fit.gain.spread.effective[1:],
                 "widened": fit.gain.spread.widened[1:],
             }
@@ -74,39 +98,49 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
         for name, fit in fits.items()
     ).reset_index(drop=True)
     assignment = pd.DataFrame(
-        [(check.name, check.z, check.p_value, check.fails) for check in analysis.checks],
+        [(check.name, check.z, check.p_value, check.fails) for check in source.verdict.checks],
         columns=["check", "z", "p_value", "alarm"],
     )
     interference = pd.DataFrame(
-        [
-            {"of": rung.of, "simpler": rung.simpler, "richer": rung.richer}
-            | estimate_row(rung.gap, "difference")
-            | {"p_value": rung.gap.p_value, "verdict": rung.verdict}
-            for rung in rungs + cost_rungs
-        ],
-        columns=_TESTS,
+        [vars(rung) | estimate_row(rung.area, "difference") for rung in rungs], columns=_TESTS
     )
-    advice = (*advise(analysis, fits, rungs, cost_rungs), *refusals)
+    advice = (*advise(analysis, fits, chosen, rungs), *refusals)
 
     overview = pd.DataFrame(
-        {
-            "estimator": name,
-            "auc": fit.gain.area.estimate,
-            "lower": fit.gain.area.lower,  # not `se`, which is too small where weight is scarce
-            "upper": fit.gain.area.upper,
-            "effective_clusters": round(np.median(fit.gain.spread.effective[1:])),
-            "enough": "no" if fit.gain.spread.doubtful else "yes",
-        }
-        for name, fit in fits.items()
+        _overview(name, fit) for name, fit in (fits | ({"auto": chosen} if chosen else {})).items()
     )
-    pairs = text.data_facts(analysis.experiment) + text.warning_facts(analysis.cautions)
-    rounded = assignment.assign(z=assignment["z"].round(2) + 0.0)
-    tests = interference.drop(columns="se")  # to fit a terminal
+    tables = {
+        "Area, and the median number of clusters that carry the weight": overview,
+        "Does the assignment look like the design?": assignment.assign(
+            z=assignment["z"].round(2) + 0.0
+        ),
+    }
+    if rungs:
+        shown = ["of", "simpler", "richer", "fraction", "gap", "p_value", "verdict"]
+        tables["Paired tests of whole curves, and where each gap is plainest"] = interference[shown]
+    pairs = [("" if i else "Advice", line) for i, line in enumerate(advice)]
+    facts = text.data_facts(source) + text.warning_facts(source.names.cautions)
     summary = text.page(
-        text.facts(pairs + [("" if i else "Advice", line) for i, line in enumerate(advice)]),
-        f"Area, and the median number of clusters that carry the weight\n{text.table(overview)}",
-        f"Is the assignment like independent coins?\n{text.table(rounded)}",
-        f"Paired tests for interference, in area\n{text.table(tests)}" if rungs else "",
+        text.facts(pairs + facts),
+        *(f"{title}\n{text.table(table)}" for title, table in tables.items()),
     )
-    sizes = pd.DataFrame({"size": size, "clusters": count})
-    return Diagnosis(sizes, support, assignment, interference, advice, summary)
+    sizes = pd.DataFrame(sorted(source.census.sizes.items()), columns=["size", "clusters"])
+    tables = {"The data": pd.DataFrame(facts, columns=["", " "])} | tables
+    advice += source.names.cautions
+    return Diagnosis(
+        sizes, support, assignment, interference, advice, summary, tables, _chart(fits, chosen)
+    )
+
+
+def _overview(name: str, fit: Fit) -> dict[str, Any]:
+    area, spread = fit.gain.area, fit.gain.spread
+    if not fit.valid or np.isnan(area.estimate):
+        return {"estimator": name, "enough": "not identified" if fit.valid else "not valid"}
+    return {
+        "estimator": name,
+        "auc": area.estimate,
+        "lower": area.lower,  # not `se`, which is too small where weight is scarce
+        "upper": area.upper,
+        "effective_clusters": f"{np.median(spread.effective[1:]):,.0f}",
+        "enough": "no" if spread.doubtful else "yes",
+    }

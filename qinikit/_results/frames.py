@@ -5,28 +5,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analysis.decision import Decision
 from qinikit._analysis.fit import Fit
-from qinikit._errors import QiniError, one_of
+from qinikit._errors import QiniError, is_number, one_of
+from qinikit._uncertainty.spread import Estimate
 
 
-def curve_frame(fit: Fit, per: str) -> pd.DataFrame:
-    scale, spread = fit.scale(per), fit.gain.spread
-    return pd.DataFrame(
-        {
-            "fraction": fit.plan.fractions,
-            "budget": fit.budget * scale,
-            **spread.columns("gain", scale),
-            "budget_se": 0.0 if fit.cost is None else fit.cost.spread.se * scale,
-            "threshold": fit.plan.ranking.threshold,
-            "tie_share": fit.plan.ranking.share,
-            "effective_clusters": spread.effective,
-            "widened": spread.widened,
-        },
-        copy=True,
-    )
+def curve_frame(fit: Fit, per: Any) -> pd.DataFrame:
+    scale, spread, counts = fit.scale(per), fit.gain.spread, fit.arm_counts
+    columns = {
+        "fraction": fit.fractions,
+        "budget": fit.budget * scale,
+        **spread.columns("gain", scale),
+        "budget_se": 0.0 if fit.cost is None else fit.cost.spread.se * scale,
+        "threshold": fit.cuts.ranking.threshold,
+        "tie_share": fit.cuts.ranking.share,
+        "effective_clusters": spread.effective,
+        "widened": spread.widened,
+        "identified": fit.gain.identified,
+    }
+    if counts is not None:
+        shares = counts.T / fit.source.census.unit_weight
+        columns |= {f"share_{arm}": s for arm, s in zip(fit.source.names.arms, shares, strict=True)}
+    return pd.DataFrame(columns, copy=True)
 
 
-def truth_frame(truth: Any, fit: Fit, x: str, per: str) -> pd.DataFrame:
+def estimate_row(estimate: Estimate, name: str) -> dict[str, float]:
+    return {
+        name: estimate.estimate,
+        "se": estimate.se,
+        "lower": estimate.lower,
+        "upper": estimate.upper,
+    }
+
+
+def decision_frame(decisions: list[Decision]) -> pd.DataFrame:
+    def row(d: Decision) -> dict[str, Any]:
+        assert d.cost is not None
+        cost = {f"budget_{name}": getattr(d.cost, name) for name in ("se", "lower", "upper")}
+        policy = {"threshold": d.threshold, "tie_share": d.tie_share}
+        arms = {f"units_{arm}": count for arm, count in (d.arms or {}).items()}
+        place = {"fraction": d.fraction, "budget": d.budget}
+        return place | estimate_row(d, "gain") | cost | policy | arms
+
+    return pd.DataFrame(map(row, decisions))
+
+
+def truth_frame(truth: Any, fit: Fit, x: str, per: Any) -> pd.DataFrame:
     """A true curve on the same axes as the fit."""
     frame = truth if isinstance(truth, pd.DataFrame) else getattr(truth, "to_frame", dict)()
     if not isinstance(frame, pd.DataFrame) or not {x, "gain"} <= set(frame.columns):
@@ -35,17 +60,24 @@ def truth_frame(truth: Any, fit: Fit, x: str, per: str) -> pd.DataFrame:
     if "fraction" not in frame:
         frame["fraction"] = np.linspace(0, 1, len(frame))
     elif fit.cost is None:  # the simulator's budget is a real cost, and this curve's is not
-        frame["budget"] = frame["fraction"] * fit.plan.settings.max_budget
+        frame["budget"] = np.interp(frame["fraction"], fit.fractions, fit.budget)
     frame[frame.columns.drop("fraction")] *= fit.scale(per)
     return frame
 
 
-def axis_titles(fit: Fit, x: str, per: str) -> dict[str, Any]:
-    source = fit.experiment.source
-    scale = "in total" if per == "total" else f"per {per}"
-    if per == "cluster":
-        scale = "per unit" if source.cluster is None else f"per cluster ({source.cluster})"
-    axes = {"y_title": f"Gain in {source.outcome} {scale}"}
+def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
+    names = fit.source.names
+    scale = "in total" if per == "total" else "per unit"
+    if is_number(per):
+        scale = f"per {per:,g} " + (
+            "units" if names.cluster is None else f"clusters ({names.cluster})"
+        )
+    elif per == "cluster" and names.cluster is not None:
+        scale = f"per cluster ({names.cluster})"
+    axes = {"y_title": f"Gain in {names.outcome} {scale}"}
     if one_of("x", x, ("fraction", "budget")) == "budget":
-        axes |= {"x": x, "x_title": f"Budget: {source.cost or 'uniform cost'} {scale}"}
+        cost = names.cost or names.expected_cost or "uniform cost"
+        axes |= {"x": x, "x_title": f"Budget: {cost} {scale}"}
+    elif fit.setup.axis.by_spend:
+        axes["x_title"] = "Fraction of the full expected spend, best value first"
     return axes

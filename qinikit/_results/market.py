@@ -1,6 +1,6 @@
-"""`simulate`, and the market that it returns."""
+"""The market that `simulate` returns."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,21 +9,35 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qinikit._errors import QiniError, between, no_unknown, one_of, whole
+from qinikit._engine.ladder import ladder_of
+from qinikit._errors import QiniError, between, is_number, one_of, whole
 from qinikit._frames.column import Column, finite, to_column
 from qinikit._frames.lookup import find
-from qinikit._inputs.settings import read_settings
-from qinikit._inputs.treatment import read_policy
+from qinikit._inputs.request import Grid
+from qinikit._inputs.treatment import Arms, read_policy
+from qinikit._results.truth import TrueCurve, TrueValue
 from qinikit._simulator import truth
-from qinikit._simulator.truth import OUTCOMES, TrueCurve, TrueValue
-from qinikit._simulator.world import N_X, N_Z, Sample, World, by_size, draw
-from qinikit._types import Floats, Numbers
+from qinikit._simulator.truth import OUTCOMES
+from qinikit._simulator.world import N_X, N_Z, Sample, World, draw
+from qinikit._types import Floats, Ints, Numbers
 
 COLUMNS = (
     *("buyer", "item", "treated", "bought", "cost", "profit", "price", "propensity", "score"),
     *(f"x{i + 1}" for i in range(N_X)),
     *(f"z{i + 1}" for i in range(N_Z)),
 )
+
+
+def columns_of(world: World) -> tuple[str, ...]:
+    more = ["saturation"] * (world.design is not None) + ["stratum"] * (
+        set(world.designs) - {None} != set()
+    )
+    if len(world.arms) > 2:
+        more += [
+            "discount",
+            *(f"{kind}_{arm}" for kind in ("lift", "cost") for arm in world.arms[1:]),
+        ]
+    return (*COLUMNS, *more)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,13 +54,18 @@ class Market:
 
         `buyer`, `item`, `treated`, `bought`, `cost` (the discount, if it was used), `profit`,
         `price`, `propensity`, `score`, the buyer's `x1` … `x12` and the item's `z1` … `z11`.
+
+        A design adds `saturation`, and strata add `stratum`. Several discounts add `discount`, in
+        percent, and for each, say 10%, its `lift_10` in attractiveness and its expected `cost_10`.
         """
-        return self.frame(COLUMNS)
+        return self.frame(columns_of(self._world))
 
     def frame(self, columns: Sequence[str]) -> pd.DataFrame:
         """Some columns of `data`, without the time and memory for the rest."""
         names = [columns] if isinstance(columns, str) else columns
-        built = {name: self._build(one_of("column", name, COLUMNS)) for name in names}
+        built = {
+            name: self._build(one_of("column", name, columns_of(self._world))) for name in names
+        }
         return pd.DataFrame(built, copy=False).copy(deep=False)
 
     def _build(self, name: str) -> Numbers:
@@ -60,19 +79,33 @@ class Market:
         def price() -> Floats:
             return truth.price_of(sample)
 
-        def net_margin(treated: Any) -> Floats:
-            return truth.margin_of(world, sample) - world.discount * treated
+        rates = truth.rates_of(world)
+        if name.startswith(("lift_", "cost_")):
+            arm = [str(label) for label in world.arms].index(name[5:])
+            if name.startswith("lift_"):
+                return sample.lifts[arm].copy()
+            return (
+                rates[arm] * price() * truth.probabilities(world, sample, np.full(sizes.sum(), arm))
+            )
+
+        def net_margin(arm: Any) -> Floats:
+            return truth.margin_of(world, sample) - rates[arm]
 
         recipes: dict[str, Callable[[], Numbers]] = {
             "buyer": lambda: np.repeat(np.arange(len(sizes)), sizes),
             "item": lambda: np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes),
-            "treated": lambda: sample.treated.astype(np.int64),
+            "treated": lambda: (sample.arm > 0).astype(np.int64),
             "bought": lambda: sample.bought.astype(np.int64),
-            "cost": lambda: world.discount * price() * (sample.treated & sample.bought),
-            "profit": lambda: price() * net_margin(sample.treated) * sample.bought,
+            "cost": lambda: rates[sample.arm] * price() * sample.bought,
+            "profit": lambda: price() * net_margin(sample.arm) * sample.bought,
             "price": price,
             "propensity": lambda: np.repeat(sample.propensity, sizes),
-            "score": lambda: sample.lift * price() * net_margin(1) + 0.0,
+            "score": lambda: sample.lift * price() * net_margin(-1) + 0.0,
+            "discount": lambda: np.array(world.arms)[sample.arm],
+            "saturation": lambda: np.repeat(np.asarray(sample.saturation), sizes),
+            "stratum": lambda: np.repeat(
+                pd.Series(list(world.designs)).to_numpy()[sample.stratum], sizes
+            ),
         }
         return recipes[name]()
 
@@ -112,7 +145,7 @@ class Market:
         """A column's name or one value for each row, in the sample's own order."""
         n, name = len(self._sample.base), f"given as {role}="
         if isinstance(given, Hashable) and not isinstance(given, pd.Series | tuple | range):
-            untouched = "data" not in vars(self) and given in COLUMNS
+            untouched = "data" not in vars(self) and given in columns_of(self._world)
             name, given = (
                 repr(given),
                 self._build(str(given)) if untouched else find(self.data, given),
@@ -137,32 +170,67 @@ class Market:
 
     def true_curve(
         self,
-        score: Hashable | ArrayLike = "score",
+        score: Hashable | ArrayLike | Mapping[Any, Any] = "score",
         n_points: int | None = None,
         *,
         outcome: str = "bought",
         cost: bool = True,
+        expected_cost: Any = None,
     ) -> TrueCurve:
         """The exact Qini curve of a score for these buyers, with ties as in ``ties="group"``.
 
         Parameters
         ----------
         score : column name or array
-            A column of `data`, or one score for each of its rows.
+            A column of `data`, or one score for each of its rows. With several discounts, a dict
+            of those by arm.
         n_points : int, optional
             As for `qini`.
         outcome : {"bought", "profit"}
         cost : bool
-            Whether `budget` is the true cost of the discounts, or just the fraction (faster).
+            Whether `budget` is the true cost of the discounts, or else (faster) the expected cost
+            or just the fraction.
+        expected_cost : optional
+            As for `qini`.
 
         Returns
         -------
         TrueCurve
         """
-        scores = finite(self._per_row("score", score))
-        n_points = read_settings({"n_points": n_points}, len(scores), False).n_points
-        outcome = one_of("outcome", outcome, OUTCOMES)
-        return truth.true_curve(self._world, self._sample, scores, n_points, outcome, bool(cost))
+        arms, n = Arms(self._world.arms), len(self._sample.base)
+        if len(arms.labels) > 2 and not isinstance(score, Mapping):
+            raise QiniError(f"With several discounts, score= is a dict by arm: {arms.labels[1:]}.")
+
+        def by_arm(role: str, given: Any, offered: Any = (1,)) -> dict[int, Any]:
+            if not isinstance(given, Mapping):
+                given = {arms.labels[arm]: given for arm in offered}
+            return {
+                arms.code(label, f"{role}="): np.full(n, float(x))
+                if is_number(x)
+                else finite(self._per_row(role, x))
+                for label, x in given.items()
+            }
+
+        scores = dict(sorted(by_arm("score", score).items()))
+        costs = {} if expected_cost is None else by_arm("expected_cost", expected_cost, scores)
+        if costs and not all(arm in costs and costs[arm].min() > 0 for arm in scores):
+            raise QiniError(
+                "expected_cost= must be above 0 in every row, for each arm with a score."
+            )
+        ladder = ladder_of(
+            scores if isinstance(score, Mapping) else scores[1], costs, None, len(scores)
+        )
+        if not ladder.total:
+            raise QiniError("No item has an arm whose score is above 0, so none would be treated.")
+        outcome, points = one_of("outcome", outcome, OUTCOMES), Grid(n_points).points_for(n)
+        found = truth.true_curve(self._world, self._sample, ladder, points, outcome, bool(cost))
+        return TrueCurve(*found, outcome, (len(self._sample.sizes), n))
+
+    def _arms_of(self, policy: Any) -> Ints:
+        column, labels = self._per_row("policy", policy), self._world.arms
+        return (read_policy(column) if len(labels) == 2 else Arms(labels).of(column)).astype(
+            np.intp
+        )
 
     def true_value(self, policy: Hashable | ArrayLike, *, outcome: str = "bought") -> TrueValue:
         """The exact value, cost and gain of any policy, per buyer.
@@ -170,21 +238,18 @@ class Market:
         Parameters
         ----------
         policy : column name or array
-            1 for each row of `data` to discount, and 0 for the rest.
+            1 for each row of `data` to discount, and 0 for the rest. With several discounts, each
+            row's arm.
         outcome : {"bought", "profit"}
         """
-        treats = read_policy(self._per_row("policy", policy))
-        return truth.true_value(
-            self._world, self._sample, treats, one_of("outcome", outcome, OUTCOMES)
+        outcome = one_of("outcome", outcome, OUTCOMES)
+        return TrueValue(
+            *truth.true_value(self._world, self._sample, self._arms_of(policy), outcome)
         )
 
     def probabilities(self, policy: Hashable | ArrayLike) -> Floats:
         """The chance that each row's item is bought under a policy, given as for `true_value`."""
-        sample = self._sample
-        appeal = sample.base + read_policy(self._per_row("policy", policy)) * sample.lift
-        for _, rows in by_size(sample.sizes):
-            appeal[rows] = self._world.buys_each(appeal[rows])
-        return appeal
+        return truth.probabilities(self._world, self._sample, self._arms_of(policy))
 
     def __repr__(self) -> str:
         world, (fewest, most) = self._world, self._world.size_range
@@ -198,83 +263,3 @@ class Market:
 def new_market(world: World, n_buyers: int, key: tuple[int, ...]) -> Market:
     n_buyers = whole("n_buyers", n_buyers, 1)
     return Market(world, draw(world, n_buyers, np.random.default_rng([*key, 1])), key)
-
-
-def simulate(
-    n_buyers: int = 20_000,
-    n_items: int | tuple[int, int] = 5,
-    interference: str | Callable[[Floats], Floats] = "exp_decay",
-    propensity: float | Callable[[Floats], Floats] = 0.5,
-    seed: int = 0,
-    *,
-    temperature: float = 0.1,
-    discount: float = 0.08,
-    responder_share: float = 0.5,
-    margin: float = 0.10,
-    decay: float = 0.5,
-    **misspelt: Any,
-) -> Market:
-    """Simulate a discount experiment in a marketplace whose items compete for buyers.
-
-    Each item has an attractiveness A for its buyer, which a discount may raise. The buyer buys
-    with chance η(A), and then picks one item by a softmax of A.
-
-    Parameters
-    ----------
-    n_buyers : int
-        The number of clusters.
-    n_items : int or (int, int)
-        Items shown to each buyer. A tuple draws each size evenly from that range, ends included.
-    interference : {"exp_decay", "max", "product", "none"} or callable
-        η. "max": the best item decides. "product": 1 − Π(1 − A). "exp_decay": the r-th best item
-        adds ``decay**r`` of its A. "none": each item is bought on its own, with chance A. A
-        function takes A as (buyers, items) and returns one chance for each buyer.
-    propensity : float or callable
-        Each item's chance of a discount. A function takes the buyers' covariates, (buyers, 12),
-        and returns one chance for each buyer.
-    seed : int
-        Sets the world (the matrices Ω) and this sample from it.
-    temperature : float
-        Of the softmax. The lower it is, the more surely the buyer takes the best item.
-    discount : float
-        As a share of the price. The lift in A is proportional to it.
-    responder_share : float
-        The share of items whose A a discount raises at all.
-    margin : float
-        The lowest margin, as a share of the price. An item's own is up to 0.05 higher.
-    decay : float
-        For "exp_decay".
-
-    Returns
-    -------
-    Market
-
-    Examples
-    --------
-    >>> import qinikit
-    >>> market = qinikit.simulate(n_buyers=1_000, n_items=3, interference="max", seed=0)
-    >>> market.data.shape
-    (3000, 32)
-    >>> market.true_curve().auc > market.true_curve(market.score(noise=1)).auc
-    True
-    """
-    no_unknown(misspelt, PARAMETERS)
-    seed = whole("seed", seed, 0)
-    world = World(
-        n_items,
-        interference,
-        propensity,
-        temperature,
-        discount,
-        responder_share,
-        margin,
-        decay,
-        seed,
-    )
-    return new_market(world, n_buyers, (seed, 1))
-
-
-PARAMETERS = [
-    *("n_buyers", "n_items", "interference", "propensity", "seed"),
-    *("temperature", "discount", "responder_share", "margin", "decay"),
-]

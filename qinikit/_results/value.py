@@ -4,15 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qinikit._analysis.fit import Fit, support_cautions
+from qinikit._analysis.cautions import support_cautions
+from qinikit._analysis.fit import Fit
 from qinikit._display import text
-from qinikit._engine.terms import Steps
-from qinikit._models.augment import Response
-from qinikit._types import Floats
-from qinikit._uncertainty.spread import Estimate, Spread, spread_of_terms
-from qinikit._uncertainty.support import unseen_outcome
-
-_THE_POLICY = np.array([0.0, 1.0])
+from qinikit._engine.terms import Sums
+from qinikit._uncertainty.spread import Allowances, Estimate, Spread, Tails, spread_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,30 +41,30 @@ class PolicyValue:
         return str(self._summary)
 
 
-def _value(fit: Fit, response: Response, unseen: Floats) -> Spread:
-    steps, n = fit.gain.terms, fit.experiment.n_clusters
-    assert isinstance(steps, Steps)
-    terms = steps.origin + steps.combine(_THE_POLICY)
-    if response.model is not None:  # the prediction that augmentation took away goes back in
-        terms += fit.experiment.totals(fit.experiment.outcome - response.values)[
-            steps.layout.clusters
-        ]
-    return spread_of_terms(terms, n, fit.plan.settings.level, unseen[0])
+def _value(fit: Fit) -> Spread:
+    part, gain = fit.source.local("A policy's value"), fit.gain
+    terms, layout, shift = fit.setup.value_terms(fit.cuts, gain, part)
+    sums = Sums.of(terms, layout, part.nuisance)
+    doubt = 0.0 if gain.doubt is None else np.linalg.norm(gain.doubt.loadings[-1])
+    allow = Allowances(unseen=fit.setup.unseen_at_end(fit.cuts, part), shift=shift, doubt=doubt)
+    return spread_of(sums, gain.sampling, Tails.of(sums, sums, gain.sampling.n), allow)
 
 
 def policy_value(fit: Fit) -> tuple[PolicyValue, list[str]]:
-    response, fraction = fit.responses[0], float(fit.plan.fractions[-1])
-    unseen = unseen_outcome(fit.experiment, fit.estimator, response.values, np.array([fraction]))
-    spread = _value(fit, response, unseen)
-    cautions = list(fit.cautions)
-    if not fit.gain.spread.doubtful:
+    spread, fraction, cautions = _value(fit), float(fit.fractions[-1]), list(fit.cautions)
+    if fit.valid and not fit.gain.spread.doubtful:
         cautions += support_cautions(fit, spread)
     value, gain = spread.estimate(), fit.gain.spread.estimate(point=-1)
     cost = None if fit.cost is None else fit.cost.spread.estimate(point=-1)
-    pairs = [("Value", repr(value)), ("Gain", repr(gain))] + [("Cost", repr(cost))] * bool(cost)
-    pairs += text.method_facts(fit) + text.warning_facts(cautions)
+    if fit.known_cost:
+        known = float(fit.budget[-1])
+        cost = Estimate(known, 0.0, known, known, gain.level)
     heading = (
         f"Policy {fit.score_name}, which treats {fraction:.1%} of units: "
-        f"{fit.experiment.source.outcome} per cluster"
+        f"{fit.source.names.outcome} per cluster"
     )
+    if not fit.valid:
+        return PolicyValue(value, cost, gain, fraction, text.refusal(fit, heading)), cautions
+    pairs = [("Value", repr(value)), ("Gain", repr(gain))] + [("Cost", repr(cost))] * bool(cost)
+    pairs += text.method_facts(fit) + text.warning_facts(cautions)
     return PolicyValue(value, cost, gain, fraction, text.page(heading, text.facts(pairs))), cautions

@@ -1,78 +1,15 @@
 """Exact curves and policy values, from the purchase probabilities."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
-import pandas as pd
 
-from qinikit._analysis.fit import scale_of
-from qinikit._display import charts, theme
-from qinikit._display.notebook import altair_chart, chart_or_text
+from qinikit._engine.ladder import Ladder
 from qinikit._engine.layout import Block, lay_out
-from qinikit._engine.ranking import area_weights, point_counts, rank
+from qinikit._engine.ranking import point_counts
 from qinikit._engine.terms import take_steps
-from qinikit._errors import one_of
 from qinikit._simulator.world import Sample, World, by_size
-from qinikit._types import Bools, Floats, Numbers
-
-if TYPE_CHECKING:
-    import altair as alt
+from qinikit._types import Floats, Ints
 
 OUTCOMES = ("bought", "profit")
-
-
-@dataclass(frozen=True)
-class TrueValue:
-    """A policy's exact `value` V(π), `cost` C(π) and `gain` over treating none, per buyer."""
-
-    value: float
-    cost: float
-    gain: float
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TrueCurve:
-    """An exact Qini curve. Made by `Market.true_curve`."""
-
-    _gain: Floats
-    _budget: Floats
-    _outcome: str
-    _shape: tuple[int, int]  # buyers, rows
-
-    def to_frame(self, per: str = "cluster") -> pd.DataFrame:
-        """As `QiniCurve.to_frame`: `fraction`, `budget`, `gain`, and an `se` of 0."""
-        scale = scale_of(per, *self._shape)
-        gain, fraction = self._gain * scale, np.arange(len(self._gain)) / (len(self._gain) - 1)
-        columns = {"fraction": fraction, "budget": self._budget * scale, "gain": gain}
-        return pd.DataFrame(columns | {"se": 0.0, "lower": gain, "upper": gain})
-
-    @property
-    def auc(self) -> float:
-        """The trapezoid area under the gain, over the fraction."""
-        return float(area_weights(len(self._gain) - 1) @ self._gain)
-
-    def plot(self, *, x: str = "fraction") -> "alt.LayerChart":
-        """Draw the curve over ``"fraction"`` or ``"budget"``."""
-        x_title = "Budget per buyer" if one_of("x", x, ("fraction", "budget")) == "budget" else None
-        return altair_chart(
-            charts.curves(
-                {theme.TRUTH: self.to_frame().iloc[:, :3]},
-                "True Qini curve",
-                y_title=f"Gain in {self._outcome} per buyer",
-                x=x,
-                x_title=x_title or charts.FRACTION,
-            )
-        )
-
-    def __repr__(self) -> str:
-        return (
-            f"True Qini curve of {self._outcome} per buyer: area {self.auc:.4g}, "
-            f"gain of treating all {self._gain[-1]:.4g}"
-        )
-
-    def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return chart_or_text(self.plot, repr(self))
 
 
 def price_of(sample: Sample) -> Floats:
@@ -96,49 +33,73 @@ def expected(
     return np.einsum("mn,mn->n", chances, earnings) - cost, cost
 
 
+def rates_of(world: World) -> Floats:
+    """Each arm's discount."""
+    return np.array([0, *world.discounts])
+
+
 def true_curve(
-    world: World, sample: Sample, scores: Numbers, n_points: int, outcome: str, with_cost: bool
-) -> TrueCurve:
-    n_buyers, price = len(sample.sizes), price_of(sample)
+    world: World, sample: Sample, ladder: Ladder, n_points: int, outcome: str, with_cost: bool
+) -> tuple[Floats, Floats]:
+    """The gains and the budgets. Without the cost, a budget is the expected cost or the fraction."""
+    n_buyers, n, price, rates = (
+        len(sample.sizes),
+        len(sample.base),
+        price_of(sample),
+        rates_of(world),
+    )
     earnings = price * margin_of(world, sample) if outcome == "profit" else None
     priced = with_cost or earnings is not None
-    buyer = np.repeat(np.arange(n_buyers), sample.sizes)
-    ranking = rank(scores, point_counts(len(scores), n_points))
-    layout = lay_out(buyer, sample.sizes, np.ones(n_buyers, bool), scores, ranking)
+    fractions = np.arange(n_points + 1) / n_points
+    amounts = point_counts(n, n_points) if ladder.mass is None else fractions * ladder.total
+    buyer = np.tile(np.repeat(np.arange(n_buyers), sample.sizes), ladder.slots)
+    everyone, ranking = np.ones(n_buyers, bool), ladder.rank(amounts)
+    layout = lay_out(buyer, sample.sizes * ladder.slots, everyone, ladder.priority, ranking)
     costs = []
 
     def terms_of(block: Block) -> Floats:
-        """Discount each buyer's items one by one, from the top score down."""
-        appeal, lift = block.pick(sample.base), block.pick(sample.lift)
-        earned = None if earnings is None else block.pick(earnings)
+        """Take each buyer's steps one by one, from the top down."""
+        steps, columns = block.rows, np.arange(block.rows.shape[1])
+        rows = (
+            steps if ladder.moves is None else np.sort(steps, axis=0)[: len(steps) // ladder.slots]
+        )
+        appeal = sample.base[rows]
+        earned = None if earnings is None else earnings[rows]
         discounts = np.zeros(appeal.shape) if priced else None
-        outcomes, cost = np.empty((2, len(appeal) + 1, appeal.shape[1]))
-        for m in range(len(appeal) + 1):
-            if m:
-                appeal[m - 1] += lift[m - 1]
-                if discounts is not None:
-                    discounts[m - 1] = world.discount * price[block.rows[m - 1]]
-            outcomes[m], cost[m] = expected(world, appeal, discounts, earned)
+        outcomes, cost = np.empty((2, len(steps) + 1, len(columns)))
+        outcomes[0], cost[0] = expected(world, appeal, discounts, earned)
+        for m, step in enumerate(steps):
+            unit, arm, place = step, 1, m
+            if ladder.moves is not None:
+                unit, arm = step % n, ladder.moves[1][step]
+                place = (unit - rows[0], columns)  # type: ignore
+            appeal[place] = sample.base[unit] + sample.lifts[arm, unit]
+            if discounts is not None:
+                discounts[place] = rates[arm] * price[unit]
+            outcomes[m + 1], cost[m + 1] = expected(world, appeal, discounts, earned)
         costs.append(cost)
         return outcomes
 
-    gain = take_steps(layout, terms_of).sums.total / n_buyers
-    budget = np.arange(n_points + 1) / n_points
+    gain = take_steps(layout, terms_of).plain_sums.total / n_buyers
     if with_cost:
-        budget = take_steps(layout, lambda _: costs.pop(0)).sums.total / n_buyers
-    return TrueCurve(gain, budget, outcome, (n_buyers, len(scores)))
+        return gain, take_steps(layout, lambda _: costs.pop(0)).plain_sums.total / n_buyers
+    if ladder.spend is None:
+        return gain, fractions
+    return gain, np.interp(amounts, *ladder.spending) / n_buyers
 
 
-def true_value(world: World, sample: Sample, policy: Bools, outcome: str) -> TrueValue:
-    price = price_of(sample)
-    earnings = price * margin_of(world, sample) if outcome == "profit" else None
-    value = cost = untreated = 0.0
+def probabilities(world: World, sample: Sample, arm: Ints) -> Floats:
+    appeal = sample.appeal(arm)
     for _, rows in by_size(sample.sizes):
-        earned = None if earnings is None else earnings[rows]
-        discounts = world.discount * price[rows] * policy[rows]
-        appeal = sample.base[rows] + policy[rows] * sample.lift[rows]
-        outcomes, costs = expected(world, appeal, discounts, earned)
-        value, cost = value + outcomes.sum(), cost + float(np.sum(costs))
-        untreated += expected(world, sample.base[rows], 0 * discounts, earned)[0].sum()
-    n = len(sample.sizes)
-    return TrueValue(float(value / n), float(cost / n), float((value - untreated) / n))
+        appeal[rows] = world.buys_each(appeal[rows])
+    return appeal
+
+
+def true_value(world: World, sample: Sample, arm: Ints, outcome: str) -> tuple[float, float, float]:
+    """The value, the cost and the gain, per buyer."""
+    price, n = price_of(sample), len(sample.sizes)
+    chances, untreated = (probabilities(world, sample, a) for a in (arm, 0 * arm))
+    cost = float(chances @ (rates_of(world)[arm] * price))
+    worth = price * margin_of(world, sample) if outcome == "profit" else np.ones(len(arm))
+    value = float(chances @ worth) - cost * (outcome == "profit")
+    return value / n, cost / n, (value - float(untreated @ worth)) / n

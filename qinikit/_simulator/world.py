@@ -1,8 +1,7 @@
 """A marketplace's constants, and drawing buyers and items from it."""
 
 import math
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from qinikit._errors import QiniError, between, one_of, whole
+from qinikit._limits import memory
 from qinikit._simulator.choice import WORLDS, Interference, buys_any, shares
 from qinikit._types import Bools, Floats, Ints
+from qinikit.designs._kinds import Coins, Design, check_design, randomise
 
 N_X, N_Z = 12, 11
 _BYTES_PER_ROW = 450  # the full frame, and the arrays behind it
@@ -23,22 +24,28 @@ class World:
 
     n_items: int | tuple[int, int]
     interference: Interference
-    propensity: float | Callable[[Floats], Floats]
+    propensity: float | Callable[[Floats], Floats] | Mapping[Any, float]
     temperature: float
-    discount: float
+    discount: float | tuple[float, ...]
     responder_share: float
     margin: float
     decay: float
     seed: int
+    design: Design | Mapping[Any, Design] | None = None
 
     def __post_init__(self) -> None:
         self.size_range  # noqa: B018
         if not callable(self.interference):
             one_of("interference", self.interference, WORLDS)
-        if not callable(self.propensity):
+        if not callable(self.propensity) and not isinstance(self.propensity, Mapping):
             between("propensity", self.propensity, 0, 1, ends=False)
+        if self.design is not None and self.propensity != 0.5:
+            raise QiniError("design= and propensity= both say how to treat. Keep one of them.")
+        if len(self.discounts) > 1 and self.designs:
+            raise QiniError("Several discounts are not supported with a design, or with strata.")
+        self.designs  # noqa: B018
         between("temperature", self.temperature, 0, math.inf, ends=False)
-        for name in ("discount", "responder_share", "margin"):
+        for name in ("responder_share", "margin"):
             between(name, getattr(self, name), 0, 1)
         between("decay", self.decay, 0, 1, ends=False)
 
@@ -49,6 +56,36 @@ class World:
             raise QiniError("n_items is one number, or a tuple (fewest, most) for unequal sizes.")
         fewest = whole("n_items", ends[0], 1)
         return fewest, whole("The largest of n_items", ends[1], fewest)
+
+    @cached_property
+    def discounts(self) -> tuple[float, ...]:
+        if not isinstance(self.discount, tuple | list):
+            return (between("discount", self.discount, 0, 1),)
+        found = tuple(sorted({between("discount", d, 0, 1, ends=False) for d in self.discount}))
+        if len(found) < 2:
+            raise QiniError(
+                "discount is one number, or a tuple of different ones for several arms."
+            )
+        return found
+
+    @cached_property
+    def arms(self) -> tuple[Any, ...]:
+        """The labels: 0 and 1, or with several discounts each in percent."""
+        percent = [round(100 * discount, 6) for discount in self.discounts]
+        return (0, 1) if len(percent) == 1 else (0, *(int(p) if p % 1 == 0 else p for p in percent))
+
+    @cached_property
+    def designs(self) -> dict[Any, Design]:
+        """By stratum, where None is the only one. Empty for plain coins."""
+        given = self.propensity if self.design is None else self.design
+        if not isinstance(given, Mapping):
+            return {} if self.design is None else {None: check_design(given)}
+        if not given:
+            raise QiniError(
+                "The dict of strata is empty. Give each stratum a design or propensity."
+            )
+        read = Coins if self.design is None else check_design
+        return {label: read(one) for label, one in given.items()}  # type: ignore
 
     @cached_property
     def omega(self) -> Floats:
@@ -79,15 +116,28 @@ class Sample:
     sizes: Ints  # (N,)
     propensity: Floats  # (N,)
     base: Floats  # (n,) attractiveness untreated
-    lift: Floats  # (n,) what a discount adds to it
-    treated: Bools
+    lifts: Floats  # (arms, n) what each arm adds to it, from the control's 0
+    arm: Ints  # (n,)
     bought: Bools
+    saturation: Floats | None = None  # (N,)
+    stratum: Ints | None = None  # (N,)
+
+    @property
+    def lift(self) -> Floats:
+        return self.lifts[-1]
+
+    def appeal(self, arm: Ints) -> Floats:
+        return _appeal(self.base, self.lifts, arm)
+
+
+def _appeal(base: Floats, lifts: Floats, arm: Ints) -> Floats:
+    return base + (arm * lifts[1] if len(lifts) == 2 else lifts[arm, np.arange(len(arm))])
 
 
 def by_size(sizes: Ints) -> Iterator[tuple[Ints, Ints]]:
     """Some buyers of one size at a time, and their rows as (M, n)."""
     starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes):
+    for size in np.unique(sizes).tolist():
         buyers, step = np.flatnonzero(sizes == size), max(1, 2**15 // size)
         for first in range(0, len(buyers), step):
             part = buyers[first : first + step]
@@ -96,11 +146,7 @@ def by_size(sizes: Ints) -> Iterator[tuple[Ints, Ints]]:
 
 def check_memory(world: World, n_buyers: int) -> None:
     n_rows = n_buyers * sum(world.size_range) / 2
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        memory = 64 * 10**9
-    if n_rows * _BYTES_PER_ROW > memory:
+    if n_rows * _BYTES_PER_ROW > memory():
         raise QiniError(
             f"{n_rows:,.0f} rows would need about {n_rows * _BYTES_PER_ROW / 1e9:,.0f} GB of "
             "memory, more than this computer has. Use fewer buyers or items, or average over "
@@ -110,7 +156,7 @@ def check_memory(world: World, n_buyers: int) -> None:
 
 def _propensities(world: World, x: Floats) -> Floats:
     if not callable(world.propensity):
-        return np.full(len(x), float(world.propensity))
+        return np.full(len(x), 0.5 if world.designs else world.propensity, float)
     p = np.asarray(world.propensity(x.copy()), dtype=float)
     if p.shape != (len(x),) or not ((p > 0) & (p < 1)).all():
         raise QiniError(
@@ -120,16 +166,41 @@ def _propensities(world: World, x: Floats) -> Floats:
     return p
 
 
+def _by_design(
+    world: World, stratum: Ints, sizes: Ints, coins: Floats, rng: np.random.Generator
+) -> tuple[Any, Floats, Floats]:
+    """Who is treated; each buyer's share, and each one's chance for an item."""
+    treated, (saturation, propensity) = np.zeros(len(coins), np.int8), np.zeros((2, len(sizes)))
+    for index, design in enumerate(world.designs.values()):
+        buyers = np.flatnonzero(stratum == index)
+        rows = np.repeat(stratum == index, sizes)
+        cluster = np.repeat(np.arange(len(buyers)), sizes[buyers])
+        saturation[buyers], treated[rows] = randomise(design, cluster, coins[rows], rng)
+        for size in np.unique(sizes[buyers]).tolist():
+            chance = design.count_chances(size) @ np.arange(size + 1) / size
+            propensity[buyers[sizes[buyers] == size]] = round(chance, 12)
+    return treated, saturation, propensity
+
+
 def draw(world: World, n_buyers: int, rng: np.random.Generator) -> Sample:
     fewest, most = world.size_range
     check_memory(world, n_buyers)
-    sizes = rng.integers(fewest, most + 1, n_buyers)
-    n = int(sizes.sum())
+    sizes = rng.integers(fewest, most + 1, n_buyers, np.int64).astype(np.intp)
+    n = int(sizes.sum(dtype=np.int64))
     x, z = rng.random((n_buyers, N_X)), rng.random((N_Z, n))
     propensity = _propensities(world, x)
     responds = rng.random(n) < world.responder_share
-    treated = rng.random(n) < np.repeat(propensity, sizes)
-    luck = rng.random(n)
+    coins, luck = rng.random(n), rng.random(n)
+    saturation = stratum = None
+    if world.designs:
+        # Strata follow x1, which also makes buyers keener, so that ignoring them does harm.
+        stratum = (x[:, 0] * len(world.designs)).astype(np.intp)
+        arm, saturation, propensity = _by_design(world, stratum, sizes, coins, rng)
+    else:
+        chance = np.repeat(propensity, sizes)
+        arm = (coins < chance).astype(np.int8)
+        for more in range(1, len(world.discounts)):  # the discounts share the chance equally
+            arm += coins < chance * more / len(world.discounts)
 
     base, lift = np.zeros((2, n))
     for appeal, omega in zip((base, lift), world.omega, strict=True):  # A = XᵀΩZ
@@ -139,16 +210,18 @@ def draw(world: World, n_buyers: int, rng: np.random.Generator) -> Sample:
         else:
             for weight, feature in zip(taste, z, strict=True):
                 appeal += np.repeat(weight, sizes) * feature
-    lift = np.minimum(lift * responds * (10 * world.discount), 1 - base)
+    lifts = np.zeros((1 + len(world.discounts), n))
+    for row, discount in zip(lifts[1:], world.discounts, strict=True):
+        np.minimum(lift * responds * (10 * discount), 1 - base, out=row)
 
-    appeal = base + treated * lift
+    offered = _appeal(base, lifts, arm)
     if world.interference == "none":
-        bought = luck < appeal
+        bought = luck < offered
     else:
         bought = np.empty(n, bool)
         for _, rows in by_size(sizes):
             # One draw for each buyer falls on one item, or past them all.
-            reached = luck[rows[0]] < np.cumsum(world.buys_each(appeal[rows]), axis=0)
+            reached = luck[rows[0]] < np.cumsum(world.buys_each(offered[rows]), axis=0)
             reached[1:] &= ~reached[:-1]
             bought[rows] = reached
-    return Sample(x, z, sizes, propensity, base, lift, treated, bought)
+    return Sample(x, z, sizes, propensity, base, lifts, arm, bought, saturation, stratum)

@@ -1,33 +1,49 @@
-"""A band that holds the whole true curve at once (a sup-t band)."""
+"""A band that holds the whole true curve at once (a sup-t band), and the test that goes with it."""
+
+from functools import partial
 
 import numpy as np
 
-from qinikit._analysis.fit import Track, check_dense
+from qinikit._engine.part import Part
 from qinikit._types import Floats
+from qinikit._uncertainty.paired import check_dense
 from qinikit._uncertainty.spread import normal_quantile
+from qinikit._uncertainty.track import TermsOf, Track
 
 _DRAWS = 20_000
 
 
-def band_reach(track: Track, seed: int) -> Floats:
-    """The pointwise half-widths, stretched to the quantile of the largest |z| along the curve."""
-    spread = track.spread
-    check_dense(len(spread.mean) - 1, "A band")
-    noisy = np.flatnonzero(spread.se > 0)
+def _products(terms_of: TermsOf, part: Part) -> Floats:
+    terms = terms_of(part)
+    return sum((slab @ slab.T for slab in terms.slabs()), np.zeros((terms.n_points,) * 2))
+
+
+def _largest_z(track: Track, seed: int) -> Floats:
+    """Draws of the largest |z| along the curve."""
+    check_dense(len(track.unseen) - 1, "A band")
+    noisy = np.flatnonzero(track.spread.se > 0)
     if not len(noisy):
-        return spread.reach
-    products = np.zeros((len(spread.mean),) * 2)
-    for slab in track.terms.slabs():
-        products += slab @ slab.T
-    n, se, mean = track.n_clusters, spread.se[noisy], spread.mean[noisy]
-    covariance = (products[np.ix_(noisy, noisy)] - n * np.outer(mean, mean)) / (n - 1) / n
-    sizes, directions = np.linalg.eigh(covariance / np.outer(se, se))
+        return np.zeros(1)
+    products = track.parts.gather(partial(_products, track.terms_of))
+    covariance = track.sampling.covariance(products, track.sums)
+    variance = track.spread.se**2
+    if track.doubt is not None:
+        covariance += track.doubt.of_gains @ track.doubt.of_gains.T
+        variance = np.diag(covariance)
+    scale = np.sqrt(variance[noisy])
+    sizes, directions = np.linalg.eigh(covariance[np.ix_(noisy, noisy)] / np.outer(scale, scale))
     # The symmetric root is unique, so rounding cannot flip a direction and change the draws.
     root = (directions * np.sqrt(np.where(sizes > 1e-9, sizes, 0))) @ directions.T
     rng = np.random.default_rng([seed, 3])
-    largest = [
-        np.abs(rng.standard_normal((_DRAWS // 10, len(noisy))) @ root).max(axis=1)
-        for _ in range(10)
-    ]
-    stretch = np.quantile(largest, spread.level) / normal_quantile(spread.level)
-    return spread.reach * max(1, stretch)
+    draws = (rng.standard_normal((_DRAWS // 10, len(noisy))) @ root for _ in range(10))
+    return np.concatenate([np.abs(z).max(axis=1) for z in draws])
+
+
+def band_and_test(track: Track, seed: int) -> tuple[Floats, float]:
+    """The band's half-widths, and the p-value of a curve that is 0 everywhere."""
+    spread, largest = track.spread, _largest_z(track, seed)
+    z = normal_quantile(spread.level)
+    noisy = spread.reach > 0
+    seen = np.max(z * np.abs(spread.mean[noisy]) / spread.reach[noisy], initial=0)
+    p_value = (1 + np.count_nonzero(largest >= seen)) / (1 + len(largest))
+    return spread.reach * max(1, float(np.quantile(largest, spread.level)) / z), float(p_value)

@@ -10,6 +10,7 @@ import numpy as np
 from qinikit._engine.terms import Sums
 from qinikit._errors import QiniError
 from qinikit._types import Bools, Floats
+from qinikit._uncertainty.sampling import Sampling
 
 #: Three times the number of effective clusters below which the normal interval stops covering.
 #: tutorials/reference/uncertainty.md has the measurement.
@@ -55,6 +56,12 @@ class Estimate:
         return format(self.estimate, spec) if spec else repr(self)
 
     def __repr__(self) -> str:
+        if math.isnan(self.estimate):
+            return "not identified by this design"
+        if math.isinf(self.upper):
+            return (
+                f"unknown, as the data contradict the design (by the formula, {self.estimate:.4g})"
+            )
         return (
             f"{self.estimate:.4g} ({100 * self.level:g}% interval {self.lower:.4g} to "
             f"{self.upper:.4g}, se {self.se:.3g})"
@@ -69,17 +76,15 @@ class Tails:
     skew: float  # the size of the mean's skewness
 
     @staticmethod
-    def of(sums: Sums, terms: Floats, n: int) -> "Tails":
-        """From the sums at all points, and the terms of one figure that stands for them."""
+    def of(sums: Sums, figure: Sums, n: int) -> "Tails":
+        """From the sums at all points, and those of one figure that stands for them."""
+        assert figure.cubes is not None
         with np.errstate(all="ignore"):  # spread_of refuses what overflowed
             one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
-            scaled = terms / max(np.abs(terms).max(initial=0), 1e-300)
-            mean, zeros = scaled.sum() / n, n - len(terms)
-            gaps = scaled - mean
-            squares = gaps * gaps
-            second = squares.sum() + zeros * mean**2
-            third = (squares * gaps).sum() - zeros * mean**3
-        return Tails(float(one_more), float(abs(third) / second**1.5) if second > 1e-20 else 0.0)
+            mean, squares = figure.total[0] / n, figure.squares[0]
+            second = squares - n * mean**2
+            skew = abs(figure.cubes[0] - 3 * mean * squares + 2 * n * mean**3) / second**1.5
+        return Tails(float(one_more), float(skew) if second > 1e-8 * squares and skew < 2 else 0.0)
 
     @property
     def lopsided(self) -> bool:
@@ -111,23 +116,32 @@ class Spread:
     @property
     def mostly_thin(self) -> bool:
         """Thin at the last point, or at half of them. The first few points alone do not count."""
-        return bool(self.thin[-1] or self.thin.mean() >= 0.5)
+        thin = self.thin[~np.isnan(self.mean)]
+        return bool(len(thin) and (thin[-1] or thin.mean() >= 0.5))
 
     def columns(self, name: str, scale: float = 1) -> dict[str, Floats]:
         mean, reach = self.mean * scale, self.reach * scale
         return {name: mean, "se": self.se * scale, "lower": mean - reach, "upper": mean + reach}
 
-    def estimate(self, shift: float = 0, scale: float = 1, point: int = 0) -> Estimate:
+    def estimate(self, scale: float = 1, point: int = 0) -> Estimate:
         """One point. For a single number, the first is the only one."""
-        parts = (self.mean + shift, self.se, self.reach)
+        parts = (self.mean, self.se, self.reach)
         mean, se, reach = (float(part[point]) * scale for part in parts)
         return Estimate(mean, se, mean - reach, mean + reach, self.level)
 
 
-def spread_of(
-    sums: Sums, n: int, level: float, tails: Tails, unseen: Any = 0.0, exact: Any = False
-) -> Spread:
-    """`unseen` is from `support.unseen_outcome`; `exact` marks terms that are 0 by construction."""
+@dataclass(frozen=True, eq=False)
+class Allowances:
+    """What the clusters' terms do not show. Each is one number, or one for each point."""
+
+    unseen: Any = 0.0  # from `support`
+    exact: Any = False  # where the terms are 0 by construction
+    identified: Any = True
+    shift: Any = 0.0  # the estimate less the mean of the terms
+    doubt: Any = 0.0  # the typical size of a model's bias
+
+
+def spread_of(sums: Sums, sampling: Sampling, tails: Tails, allow: Allowances) -> Spread:
     if not (np.isfinite(sums.squares).all() and np.isfinite(sums.total).all()):
         raise QiniError(
             "The weighted outcomes are too large to hold in a float. Either the clusters are far "
@@ -136,28 +150,24 @@ def spread_of(
         )
     if 0 < sums.magnitude.max() < 1e-140:
         raise QiniError("The outcome or cost is too close to 0 to be squared. Rescale it.")
-    mean = sums.total / n
-    se = np.sqrt(np.maximum(sums.squares - sums.total * mean, 0) / (n - 1) / n)
+    level, unseen = sampling.level, allow.unseen
+    mean, se = sums.total / sampling.n + allow.shift, np.sqrt(sampling.variance(sums))
     effective = sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))
-    blind = (unseen > se / 2) & ~np.asarray(exact)
-    thin = blind | ((effective < FEW_CLUSTERS - 1e-6) & ~np.asarray(exact))
-    z = normal_quantile(level)
-    reach = z * se
+    counts = ~np.asarray(allow.exact) & allow.identified
+    blind = (unseen > se / 2) & counts
+    thin = blind | ((effective < FEW_CLUSTERS - 1e-6) & counts)
+    z, error = normal_quantile(level), np.hypot(se, allow.doubt)
+    reach = z * error
     if tails.lopsided:
         # Twice the Edgeworth correction to t: a sample that lacks its tail understates the skew.
-        reach = (z + tails.skew * (2 * z**2 + 1) / 3) * se
+        reach = reach + tails.skew * (2 * z**2 + 1) / 3 * se
     if thin.any():
         from scipy.special import stdtrit
 
         # Student's t, as if one more cluster had counted; then the outcome that went unseen.
-        wide = stdtrit(effective + 2, (1 + level) / 2) * np.hypot(se, tails.one_more) + unseen
+        wide = stdtrit(effective + 2, (1 + level) / 2) * np.hypot(error, tails.one_more) + unseen
         reach = np.where(thin, np.maximum(wide, reach), reach)
+    if not sampling.valid:
+        reach = np.where(allow.exact, 0, np.full(len(se), np.inf))
+    mean, se, reach = (np.where(allow.identified, x, np.nan) for x in (mean, se, reach))
     return Spread(mean, se, reach, effective, thin, bool(blind.any()), level, tails)
-
-
-def spread_of_terms(
-    terms: Floats, n: int, level: float, unseen: float = 0.0, tails: Tails | None = None
-) -> Spread:
-    """The mean of n terms, of which the ones left out are 0."""
-    sums = Sums.of([terms[None, :]], 1)
-    return spread_of(sums, n, level, tails or Tails.of(sums, terms, n), unseen)

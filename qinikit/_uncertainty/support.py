@@ -8,62 +8,80 @@ from functools import cache
 
 import numpy as np
 
-from qinikit._inputs.experiment import Experiment
-from qinikit._types import Floats, Ints
-from qinikit.estimators._rule import Estimator, Propensity, contrast
+from qinikit._engine.layout import Block, Layout
+from qinikit._engine.part import Part
+from qinikit._engine.terms import take_steps
+from qinikit._types import Bools, Floats, Ints
+from qinikit._uncertainty.spread import FEW_CLUSTERS
+from qinikit.designs._counts import CountAssignment
+from qinikit.designs._kinds import log_choose
+from qinikit.designs._law import Law
+from qinikit.estimators._rule import Estimator
 
 #: Clusters are unseen if fewer than this many of them, and of all rarer ones, should match.
 FEW_MATCHES = 10
 
 
 def unseen_outcome(
-    experiment: Experiment, estimator: Estimator, response: Floats, fractions: Floats
+    part: Part, estimator: Estimator, response: Floats, layout: Layout, fractions: Floats, n: int
 ) -> Floats:
-    """At each fraction, the gain per cluster that could be hiding in such clusters."""
-    nothing, p, n = np.zeros(len(fractions)), experiment.propensity, experiment.n_clusters
-    if estimator.order == 0 or experiment.n_units == n:
+    """At each fraction, the gain that could be hiding in such clusters, over all n clusters."""
+    experiment, assignment = part.experiment, part.assignment
+    nothing = np.zeros(len(fractions))
+    if estimator.order == 0 or experiment.n_units == experiment.n_clusters:
         return nothing
-    ends = [_rely_on_matches(experiment, estimator, chance) for chance in (1 - p, p)]
+    ends = assignment.end_matches(estimator.order)
     if not any(len(clusters) for clusters, _ in ends):
         return nothing
     outcome = np.abs(experiment.totals(response))
     if not 0 < outcome.max() < np.inf:
         return nothing
     relative = outcome / outcome.max()
-    informative = relative.sum() ** 2 / np.square(relative).sum() / n
-
-    @cache
-    def at_stake() -> Floats:
-        """An estimate of Σ |Y if treated| + |Y if not|, which bounds what the units can gain.
-
-        A cluster's total will not do: residuals cancel in it, and effects do not.
-        """
-        rows = np.flatnonzero(response != 0)
-        chance = p[rows] if isinstance(p, np.ndarray) else p
-        size = np.abs(response[rows] * contrast(experiment.treated[rows], chance))
-        return np.bincount(experiment.cluster[rows], size, n).astype(float, copy=False)
+    # What one cluster of this part is worth: less if few have an outcome, more if it has peers.
+    worth = relative.sum() ** 2 / np.square(relative).sum() * n / experiment.n_clusters**2
+    at_stake = cache(lambda: assignment.stakes(response) / n)
 
     def unseen(clusters: Ints, halvings: Floats) -> float:
         rarity = np.minimum(halvings, 200).astype(np.intp)
-        matches = informative * np.bincount(rarity, np.exp2(-halvings))
+        matches = worth * np.bincount(rarity, np.exp2(-halvings))
         too_rare = np.cumsum(matches[::-1])[::-1] < FEW_MATCHES
         rare = clusters[too_rare[rarity]]
-        return float(at_stake()[rare].sum()) / n if len(rare) else 0.0
+        return float(at_stake()[rare].sum()) if len(rare) else 0.0
 
     # Every gain subtracts the value of treating none; treating all matters more further along.
-    return np.maximum(unseen(*ends[0]), fractions * unseen(*ends[1]))
+    found = np.maximum(unseen(*ends[0]), fractions * unseen(*ends[1]))
+    if isinstance(assignment, CountAssignment) and estimator.order >= experiment.sizes.min():
+        found = np.maximum(found, _between_ends(assignment, estimator, layout, worth, at_stake()))
+    return found
 
 
-def _rely_on_matches(
-    experiment: Experiment, estimator: Estimator, chance: Propensity
-) -> tuple[Ints, Floats]:
-    """The clusters whose weight rests on matching a policy in full, and −log₂ of that chance.
+def _between_ends(
+    assignment: CountAssignment, estimator: Estimator, layout: Layout, worth: float, stakes: Floats
+) -> Floats:
+    """Where the share varies by cluster, the ends are common and the policies between are rare.
 
-    `chance` is each unit's chance of matching. Full matches hold most of a weight's variance once
-    its order reaches the usual number of mismatches. Below that, ordinary clusters do the work.
+    The many matches at the origin then hide those few from the count of effective clusters.
     """
-    if isinstance(chance, np.ndarray):
-        clusters = np.flatnonzero(experiment.totals(1 - chance) <= estimator.order)
-        return clusters, experiment.totals(-np.log2(chance))[clusters]
-    clusters = np.flatnonzero(experiment.sizes * (1 - chance) <= estimator.order)
-    return clusters, -np.log2(chance) * experiment.sizes[clusters]
+
+    def log_chances(law: Law) -> Floats:
+        matches = law.log_match
+        return matches + log_choose(len(matches) - 1) if estimator.by_unit else matches
+
+    def rarest(law: Law) -> float:
+        return float(np.min(found := log_chances(law), where=np.isfinite(found), initial=0))
+
+    peers = np.sort(assignment.each(rarest))
+
+    def terms_of(block: Block) -> Floats:
+        def rare(law: Law, _: object) -> Bools:
+            chances = log_chances(law)
+            matches = worth * np.exp(chances) * np.searchsorted(peers, chances + 0.7, "right")
+            inner = np.arange(len(chances)) % (len(chances) - 1) > 0
+            return ((matches < FEW_CLUSTERS) & inner & (estimator.order >= len(chances) - 1))[
+                :, None
+            ]
+
+        clusters = assignment.experiment.cluster[block.rows[0]]
+        return assignment.draw(block.rows, None).by_law(rare) * stakes[clusters]
+
+    return take_steps(layout, terms_of).plain_sums.total

@@ -1,141 +1,201 @@
-"""Does the assignment look like independent coins at the stated propensity?"""
+"""Does the assignment look like the design? Each check rests on sums, so parts of the data merge."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qinikit._engine.layout import BLOCK_UNITS
-from qinikit._inputs.experiment import Experiment
+from qinikit._inputs.experiment import Experiment, Provenance
 from qinikit._types import Floats, Numbers
+from qinikit.designs._blueprint import Blueprint
+from qinikit.designs._seam import Assignment
+from qinikit.designs._tally import Check, Tally, check_counts, count, count_z
 
-#: Every call runs these checks, so an honest experiment must seldom trip one.
-WARN_BELOW = 0.001
-#: Stricter still, as there may be dozens of covariates.
-WARN_BELOW_FOR_BALANCE = 0.00001
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    z: float
-    seen: str
-    consequence: str
-    alarm: float = WARN_BELOW
-
-    @property
-    def p_value(self) -> float:
-        return math.erfc(abs(self.z) / math.sqrt(2))
-
-    @property
-    def fails(self) -> bool:
-        return self.p_value < self.alarm
+#: Stricter than the other checks, as there may be dozens of covariates.
+BALANCE_ALARM = 0.00001
+_CHUNK = 2**15
 
 
-def check_design(experiment: Experiment, scores_are_policies: bool = False) -> list[Check]:
-    p, source = experiment.propensity, experiment.source
+def evidence(blueprint: Blueprint, assignment: Assignment, ranked_by: str) -> dict[Any, Any]:
+    experiment, p = assignment.experiment, assignment.chance
     surprise = experiment.treated - p
-    checks = [] if source.propensity_estimated else [_share(experiment, surprise)]
-    if isinstance(p, np.ndarray):
-        checks.append(
-            Check(
-                "propensity ranks the units",
-                _trend(surprise, p),
-                f"units with a higher propensity {source.propensity!r} were not treated more "
-                "often in step with it",
-                "Every estimator is biased. Check that the column is the chance of treatment.",
+    found: dict[Any, Any] = {}
+    if blueprint.designs:
+        found["counts"] = count(experiment, blueprint.cluster_stratum(experiment))
+    else:
+        found["independence"] = _independence_sums(experiment, p, surprise)
+        chances: Any = getattr(assignment, "chances", (None, p))
+        arms = experiment.treated if experiment.arm is None else experiment.arm
+        for arm in range(1, len(chances)):
+            n, chance = experiment.n_units, chances[arm]
+            seen = np.count_nonzero(arms if experiment.arm is None else arms == arm)
+            sums = [seen, n * np.mean(chance), n * np.mean(chance * (1 - chance)), n]
+            found["share", arm] = np.array(sums)
+        if isinstance(p, np.ndarray) and not blueprint.estimated:
+            found["ranks"] = _trend_sums(assignment, surprise, p)
+    named: list[Any] = [
+        ("covariate", name, values) for name, values in experiment.covariates.items()
+    ]
+    for name, score in zip(experiment.source.scores, experiment.scores, strict=True):
+        parts = score.values() if isinstance(score, dict) else [score]
+        named.insert(len(named) - len(experiment.covariates), (ranked_by, name, sum(parts)))
+    for kind, name, values in named:
+        found["balance", kind, name] = _trend_sums(assignment, surprise, values)
+    return found
+
+
+def _independence_sums(experiment: Experiment, p: Any, surprise: Floats) -> Floats:
+    shared = experiment.sizes > 1
+    if not shared.any():
+        return np.zeros(3)
+    v = p * (1 - p)
+    if isinstance(v, np.ndarray):
+        variance, cumulant = (experiment.totals(x)[shared] for x in (v, v * (1 - 6 * v)))
+    else:
+        variance = experiment.sizes[shared] * v
+        cumulant = variance * (1 - 6 * v)
+    squares = experiment.totals(surprise)[shared] ** 2 / variance
+    return np.array([len(variance), squares.sum(), np.sum(2 + cumulant / variance**2)])
+
+
+def _trend_sums(assignment: Assignment, surprise: Floats, values: Numbers) -> Floats:
+    """A covariance with the treatment, and its variance: by its own terms, and by the design.
+
+    The larger is used. The first alone is too small for a rare level that nobody treated, and the
+    second alone for an outlier that somebody did.
+    """
+    experiment, p = assignment.experiment, assignment.chance
+    v, pairs = p * (1 - p), assignment.pair_covariance()
+    sums = np.zeros(3)
+    with np.errstate(all="ignore"):
+        centre = values.mean()
+        if np.isnan(centre):
+            centre = np.nanmean(values)
+            values = np.where(np.isnan(values), centre, values)
+        if values[0] == values[-1] and not np.ptp(values):
+            return sums  # the mean may be off by a rounding error, which would pass for a trend
+        for start in range(0, len(values), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            centred = values[part] - centre
+            terms, spread = (
+                centred * surprise[part],
+                centred * (v[part] if isinstance(v, np.ndarray) else v),
             )
+            sums += terms.sum(), np.einsum("i,i", terms, terms), np.einsum("i,i", spread, centred)
+        if pairs is not None:
+            centred = values - centre
+            level, own = experiment.totals(centred), experiment.totals(centred * centred)
+            terms = experiment.totals(centred * surprise)
+            sums[1:] = np.einsum("i,i", terms, terms), sums[2] + np.sum(pairs * (level**2 - own))
+    return sums
+
+
+def _trend(sums: Floats) -> float:
+    variance = max(sums[1:])
+    return float(sums[0] / math.sqrt(variance)) if 1e-200 < variance < math.inf else 0.0
+
+
+def judge(found: dict[Any, Any], blueprint: Blueprint, source: Provenance) -> list[Check]:
+    if blueprint.designs:
+        checks = check_counts(Tally.of(found["counts"]), blueprint.designs, blueprint.estimated)
+    else:
+        checks = [] if blueprint.estimated else _shares(found, source)
+        if not any(check.fails for check in checks):  # a wrong propensity would trip the rest too
+            checks += _independence(found["independence"], blueprint)
+    if any(check.fails and not check.spares_naive for check in checks):
+        return checks
+    for (_, kind, name), sums in (item for item in found.items() if item[0][0] == "balance"):
+        advice = (
+            "Either it was made after the treatment, or the chance of treatment depends on it and "
+            "needs strata= or a propensity column."
         )
-    if not any(check.fails for check in checks):  # a wrong propensity would trip the rest too
-        checks += _independence(experiment, surprise)
-        kind = "policy" if scores_are_policies else "score"
-        named = [(kind, *pair) for pair in zip(source.scores, experiment.scores, strict=True)]
-        named += [("covariate", *pair) for pair in experiment.covariates.items()]
-        checks += [_balance(*item, surprise) for item in named]
+        seen = f"the {kind} {name!r} differs between treated and untreated units"
+        checks.append(Check(f"balance of {name}", _trend(sums), seen, False, advice, BALANCE_ALARM))
     return checks
 
 
-def design_cautions(experiment: Experiment, checks: list[Check]) -> list[str]:
-    return [
-        f"The assignment of {experiment.source.treatment!r} does not look like independent coins "
-        f"at the propensity used: {check.seen}. {check.consequence}"
-        for check in checks
-        if check.fails
-    ]
+def _shares(found: dict[Any, Any], source: Provenance) -> list[Check]:
+    checks, several = [], len(source.arms) > 2
+    for arm, label in list(enumerate(source.arms))[1:]:
+        seen, mean, variance, n = found["share", arm]
+        what = f"in the arm {label!r}" if several else "treated"
+        checks.append(
+            Check(
+                f"share of {label}" if several else "treated share",
+                count_z(seen, mean, variance),
+                f"{seen / n:.1%} of units were {what}, where {mean / n:.1%} is expected",
+            )
+        )
+    if "ranks" in found:
+        seen = (
+            f"units with a higher propensity {source.propensity or source.strata!r} were not "
+            "treated more often in step with it"
+        )
+        advice = "Check that the propensity is the chance of treatment."
+        checks.append(
+            Check("propensity ranks the units", _trend(found["ranks"]), seen, False, advice)
+        )
+    return checks
 
 
-def _share(experiment: Experiment, surprise: Floats) -> Check:
-    p, n = experiment.propensity, experiment.n_units
-    expected, observed = float(np.mean(p)), np.count_nonzero(experiment.treated) / n
-    return Check(
-        "treated share",
-        float(surprise.sum() / math.sqrt(n * np.mean(p * (1 - p)))),
-        f"{observed:.1%} of units were treated, where {expected:.1%} is expected",
-        "A wrong propensity biases every estimator. Correct it, or leave it out to use the "
-        "observed share. If whole clusters were treated together, no estimator here applies.",
-    )
-
-
-def _independence(experiment: Experiment, surprise: Floats) -> list[Check]:
+def _independence(sums: Floats, blueprint: Blueprint) -> list[Check]:
     """Whether the clusters' treated counts vary as sums of independent coins do."""
-    p, sizes = experiment.propensity, experiment.sizes
-    shared = sizes > 1
-    if not shared.any():
+    n, squares, noise = sums
+    if not n:
         return []
-    v = p * (1 - p)
-    if isinstance(v, np.ndarray):
-        variance, cumulant = (
-            experiment.totals(v)[shared],
-            experiment.totals(v * (1 - 6 * v))[shared],
-        )
-    else:
-        variance, cumulant = sizes[shared] * v, sizes[shared] * v * (1 - 6 * v)
-    ratio = float(np.mean(experiment.totals(surprise)[shared] ** 2 / variance))
+    # A share that was fitted to each stratum takes a little of the variance. If it takes much,
+    # the weights are off by as much, and the check should fail.
+    fitted = min(len(blueprint.strata) / n, 0.03) * blueprint.estimated
+    ratio, noise = float(squares / n / (1 - fitted)), max(float(noise) / n**2 / 9, 1e-12)
     # The ratio is close to a scaled chi-square, whose cube root is close to normal.
-    noise = float(np.sum(2 + cumulant / variance**2)) / len(variance) ** 2 / 9
     z = (ratio ** (1 / 3) - 1 + noise) / math.sqrt(noise)
-    cause = (
-        "whole clusters are treated together, or the chance differs by cluster"
-        if ratio > 1
-        else "a fixed number is treated in each cluster or stratum"
-    )
-    return [
-        Check(
-            "independence within clusters",
-            z,
-            f"the number treated per cluster has {ratio:.2f} times the variance that coins give, "
-            f"as when {cause}",
-            "That invalidates the ipw, fractional, additive and beta estimators; naive still "
-            "holds if units do not interfere."
-            + (
-                " If the chance differs, naive is biased too: pass a propensity column."
-                if ratio > 1
-                else ""
-            ),
+    seen = f"the number treated per cluster has {ratio:.2f} times the variance that coins give"
+    if ratio < 1:
+        seen += ", as when a fixed number is treated in each cluster or stratum"
+    return [Check("independence within clusters", z, seen, spares_naive=True)]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The checks, and one message on those that failed."""
+
+    checks: list[Check]
+    declared: str
+    treatment: str
+    looks_like: str = ""
+    call: str = ""
+
+    def _failed(self, naive: bool) -> list[Check]:
+        return [c for c in self.checks if c.fails and not (naive and c.spares_naive)]
+
+    def valid(self, naive: bool = False) -> bool:
+        return not self._failed(naive)
+
+    def cautions(self, naive: bool = False) -> list[str]:
+        failed = self._failed(naive) or self._failed(False)
+        fine_for_naive = self.looks_like.startswith(("whole", "a fixed")) or all(
+            check.name == "independence within clusters" and check.z < 0 for check in failed
         )
-    ]
-
-
-def _balance(kind: str, name: str, values: Numbers, surprise: Floats) -> Check:
-    return Check(
-        f"balance of {name}",
-        _trend(surprise, values),
-        f"the {kind} {name!r} differs between treated and untreated units",
-        "Either it was made after the treatment, or the chance of treatment depends on it and "
-        "needs a propensity column. Both bias every estimator.",
-        WARN_BELOW_FOR_BALANCE,
-    )
-
-
-def _trend(surprise: Floats, values: Numbers) -> float:
-    """The z of a covariance, scaled by its own terms so that an outlier cannot inflate it."""
-    total = squares = 0.0
-    with np.errstate(all="ignore"):
-        # The mean of a constant may be off by a rounding error, which would pass for a trend.
-        centre = values.mean() if values[0] != values[-1] or np.ptp(values) else values[0]
-        for start in range(0, len(values), BLOCK_UNITS):
-            part = slice(start, start + BLOCK_UNITS)
-            terms = (values[part] - centre) * surprise[part]
-            total += terms.sum()
-            squares += np.einsum("i,i", terms, terms)
-    return float(total / math.sqrt(squares)) if 0 < squares < math.inf else 0.0
+        if not failed or (naive and self.valid(naive) and fine_for_naive):
+            return []
+        seen = "; ".join(check.seen for check in failed[:2])
+        if self.looks_like.startswith("whole"):
+            seen = "it treats " + self.looks_like
+        elif self.looks_like:
+            seen += f". It looks like {self.looks_like}"
+        fix = next((check.advice for check in failed if check.advice), self.call) or (
+            "Find out how it was drawn, and pass that as propensity=, strata=, saturation= or "
+            "design=."
+            + ' If units do not affect each other, estimator="naive" still holds.'
+            * self.valid(True)
+        )
+        cost = "That invalidates every estimator, so there is no interval."
+        if self.valid(naive):
+            cost = "The naive estimator still holds, if all units had the same chance."
+        elif self.valid(True):
+            cost = "That invalidates the ipw, fractional, additive, beta and regression estimators."
+        return [
+            f"The assignment of {self.treatment!r} does not look like {self.declared}: {seen}. "
+            f"{cost} {fix}"
+        ]

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._types import Bools, Floats
-from qinikit.estimators._rule import Estimator, Propensity, contrast, one_cluster, running
+from qinikit.estimators._rule import one_cluster, weighting_the_total
 
 
 def additive(
@@ -27,25 +26,10 @@ def additive(
     return float(weight * np.sum(y))
 
 
-def _terms(treated: Bools, p: Propensity, y: Floats) -> Floats:
-    change = contrast(treated, p)
-    weights = running(change, start=1 - (p * change).sum(axis=0))
-    weights *= y.sum(axis=0)
-    return weights
-
-
-def _random_gain(treated: Bools, p: Propensity, y: Floats, q: Floats) -> Floats:
-    return np.outer(q, contrast(treated, p).sum(axis=0) * y.sum(axis=0))
-
-
-ADDITIVE = Estimator(
-    name="additive",
-    title="additive IPW",
-    assumption=(
-        "Treating a unit may affect its whole cluster, but by the same amount whichever others "
-        "are treated."
-    ),
-    terms=_terms,
-    random_gain=_random_gain,
+ADDITIVE = weighting_the_total(
+    "additive",
+    "additive IPW",
+    "Treating a unit may affect its whole cluster, but by the same amount whichever others are "
+    "treated.",
     order=1,
 )

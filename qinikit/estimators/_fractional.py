@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinikit._errors import QiniError
-from qinikit._types import Bools, Floats
+from qinikit._types import Floats
+from qinikit.designs._seam import Draw, TwoArmDraw
 from qinikit.estimators._ipw import IPW
-from qinikit.estimators._rule import Estimator, Propensity, one_cluster
+from qinikit.estimators._rule import Estimator, one_cluster
 
 
 def fractional(
@@ -43,20 +44,17 @@ def _only(propensity: ArrayLike) -> float:
     return float(values[0])
 
 
-def _terms(treated: Bools, p: Propensity, y: Floats) -> Floats:
+def _terms(draw: Draw, y: Floats) -> Floats:
+    assert isinstance(draw, TwoArmDraw)
+    treated, y = draw.treated, draw.own(y)
     size, n = treated.shape
     m = treated.sum(axis=0)  # the one policy that treats as many units as the experiment did
     top = np.arange(size)[:, None] < m
     treated_part = (y * (treated & top)).sum(axis=0) / np.maximum(m, 1)
     untreated_part = (y * ~(treated | top)).sum(axis=0) / np.maximum(size - m, 1)
     total = size * (treated_part + untreated_part)
-
-    p = p[0] if isinstance(p, np.ndarray) else p
-    log_factorial = np.append(0, np.cumsum(np.log(np.arange(1, size + 1))))
-    log_choose = log_factorial[-1] - log_factorial - log_factorial[::-1]
-    log_chance = log_choose[m] + m * np.log(p) + (size - m) * np.log1p(-p)
     terms = np.zeros((size + 1, n))
-    terms[m, np.arange(n)] = np.where(total == 0, 0, total * np.exp(-log_chance))
+    terms[m, np.arange(n)] = np.where(total == 0, 0, total * np.exp(-draw.log_chance_of_count()))
     return terms
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._types import Bools, Floats
-from qinikit.estimators._rule import Estimator, Propensity, contrast, one_cluster, running
+from qinikit._arrays import running
+from qinikit._types import Floats
+from qinikit.designs._seam import Draw
+from qinikit.estimators._rule import Estimator, one_cluster
 
 
 def naive(
@@ -29,12 +31,13 @@ def naive(
     return float(np.sum(weights * y))
 
 
-def _terms(treated: Bools, p: Propensity, y: Floats) -> Floats:
-    return running(contrast(treated, p) * y, start=(~treated * y / (1 - p)).sum(axis=0))
+def _terms(draw: Draw, y: Floats) -> Floats:
+    (start, change), y = draw.ratios(), draw.own(y)
+    return running(change * y, start=(start * y).sum(axis=0))
 
 
-def _random_gain(treated: Bools, p: Propensity, y: Floats, q: Floats) -> Floats:
-    return np.outer(q, (contrast(treated, p) * y).sum(axis=0))
+def _random_gain(draw: Draw, y: Floats, q: Floats) -> Floats:
+    return np.outer(q, (draw.ratios()[1] * draw.own(y)).sum(axis=0))
 
 
 NAIVE = Estimator(

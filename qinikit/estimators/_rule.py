@@ -1,35 +1,56 @@
-"""What the engine needs from an estimator, and the pieces that the estimators share.
-
-A rule sees a block of n clusters with M units each, as (M, n) arrays: a column is a cluster,
-with its highest score at the top. The propensity is such an array or one number.
-"""
+"""What the engine needs from an estimator, and the pieces that the estimators share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qinikit._errors import QiniError
-from qinikit._types import Bools, Floats, Numbers
-
-Propensity = float | Floats
+from qinikit._types import Floats
+from qinikit.designs._seam import Draw
 
 
 @dataclass(frozen=True)
 class Estimator:
+    """A rule sees n clusters of S steps at a time, and the response of every unit."""
+
     name: str
     title: str
     assumption: str
-    #: (treated, propensity, outcome) → (M + 1, n): row m is the term with the top m units treated.
-    terms: Callable[[Bools, Propensity, Floats], Floats]
-    #: (treated, propensity, outcome, q) → (len(q), n): the gain term when coins treat a share q.
-    random_gain: Callable[[Bools, Propensity, Floats, Floats], Floats]
-    #: The most units whose coins enter one weight together; 0 if each has a weight of its own.
+    #: (draw, response) → (S + 1, n): row m is the term after the first m steps.
+    terms: Callable[[Draw, Floats], Floats]
+    #: (draw, response, q) → (len(q), n): the gain term when coins treat a share q.
+    random_gain: Callable[[Draw, Floats, Floats], Floats]
+    #: The most units whose treatments enter one weight together; 0 if each has a weight of its own.
     order: float
     #: Whether it weights each unit's outcome, and not the cluster's total.
     by_unit: bool = False
     needs_one_propensity: bool = False
+    #: Whether it weights what is left by a model of the treatments, and adds that model's gain.
+    modelled: bool = False
+
+
+def _weighted(weights: Floats, total: Floats) -> Floats:
+    if not np.isfinite(weights.sum()):
+        weights[:, total == 0] = 0  # a weight may overflow, and yet have nothing to weigh
+    weights *= total
+    return weights
+
+
+def _terms(draw: Draw, y: Floats, order: float) -> Floats:
+    return _weighted(draw.weights(order), draw.total(y))
+
+
+def _random_gain(draw: Draw, y: Floats, q: Floats, order: float) -> Floats:
+    return _weighted(draw.random_weights(order, q), draw.total(y))
+
+
+def weighting_the_total(name: str, title: str, assumption: str, order: float) -> Estimator:
+    """The design's weight of that order, times the cluster's total outcome."""
+    rules = partial(_terms, order=order), partial(_random_gain, order=order)
+    return Estimator(name, title, assumption, *rules, order)
 
 
 def one_cluster(
@@ -48,21 +69,3 @@ def one_cluster(
             "between 0 and 1."
         )
     return w, y, pi, np.where(pi == 1, p, 1 - p)
-
-
-def contrast(treated: Bools, p: Propensity) -> Floats:
-    """How a unit's ratio 1(W = π)/e changes when the policy starts to treat it."""
-    return (treated - p) / (p * (1 - p))
-
-
-def running(values: Numbers, start: float | Numbers = 0, step: np.ufunc = np.add) -> Numbers:
-    """Running sums down the columns, below a first row of `start`: (M, n) → (M + 1, n)."""
-    size, n = values.shape
-    out = np.empty((size + 1, n), values.dtype)
-    out[0] = start
-    if n < 200:
-        out[1:] = values
-        return step.accumulate(out, axis=0, out=out)
-    for m in range(size):  # on wide blocks, several times faster than accumulate
-        step(out[m], values[m], out=out[m + 1])
-    return out

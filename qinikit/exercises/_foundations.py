@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qinikit import estimators
-from qinikit._results.market import simulate
+from qinikit._calls.simulate import simulate
 from qinikit._toys import assignments, expectation, one_buyer, ten_customers
 from qinikit._types import Floats
 from qinikit.exercises._exercise import UP_OR_DOWN, Exercise, change, clusters

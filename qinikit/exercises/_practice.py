@@ -7,8 +7,9 @@ import numpy as np
 
 from qinikit import datasets, estimators
 from qinikit._analysis.analysis import Analysis
+from qinikit._calls.simulate import simulate
+from qinikit._inputs.request import Request
 from qinikit._results.curve import QiniCurve
-from qinikit._results.market import simulate
 from qinikit._toys import expectation, one_buyer
 from qinikit._types import Floats
 from qinikit.estimators._registry import look_up
@@ -67,12 +68,18 @@ def _curves() -> list[tuple[Any, ...]]:
 def _decision_curve(estimator: str = "additive") -> QiniCurve:
     df = simulate(30_000, 4, seed=7).frame(["buyer", "treated", "bought", "score", "cost"])
     formula = "bought ~ treat(treated) + score(score) + cluster(buyer) + cost(cost)"
-    return QiniCurve(Analysis(df, {"formula": formula, "propensity": 0.5}).fit(look_up(estimator)))
+    return QiniCurve(
+        Analysis.read(df, Request.of({"formula": formula, "propensity": 0.5})).fit(
+            look_up(estimator)
+        )
+    )
 
 
 def _thornton(estimator: str = "naive", **more: Any) -> QiniCurve:
     arguments = {"formula": _THORNTON, "propensity": "propensity"} | more
-    return QiniCurve(Analysis(datasets.thornton_hiv(), arguments).fit(look_up(estimator)))
+    return QiniCurve(
+        Analysis.read(datasets.thornton_hiv(), Request.of(arguments)).fit(look_up(estimator))
+    )
 
 
 def _cost_per_result(invert: bool = False, **more: Any) -> float:

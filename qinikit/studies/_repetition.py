@@ -1,6 +1,5 @@
 """One repetition of a study: a sample, its true curves, and each estimator's attempt at them."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from qinikit._analysis.analysis import Analysis
-from qinikit._calls.experiments import checked
+from qinikit._calls.simulate import simulate
 from qinikit._errors import QiniError
-from qinikit._results.market import COLUMNS, simulate
+from qinikit._inputs.request import Request
+from qinikit._inputs.roles import assign_roles
+from qinikit._results.market import Market, columns_of
 from qinikit._types import Floats
 from qinikit.estimators._registry import look_up
 
@@ -20,8 +21,8 @@ ROLES = {
     "cluster": "buyer",
     "treatment": "treated",
     "outcome": "bought",
-    "propensity": "propensity",
 }
+_RANDOMISATION = {"propensity", "design", "saturation", "strata"}
 FIELDS = ("gain", "se", "lower", "upper")
 
 
@@ -36,12 +37,23 @@ class Recipe:
     n_points: int
     seed: int
 
-    def _columns(self) -> list[str]:
+    def _request(self, spec: Mapping[str, Any], setting: Mapping[str, Any]) -> Request:
+        """The frame's own design holds, unless the user says how the treatment was drawn."""
+        given = {**ROLES, "score": "score", **self.arguments, **spec, "n_points": self.n_points}
+        design = None if self.generator else setting.get("design")
+        if not _RANDOMISATION & set(given):
+            given |= {"propensity": "propensity"} if design is None else {"design": design}
+            given |= {"strata": "stratum"} if isinstance(design, Mapping) else {}
+        return Request.of(given)
+
+    def _columns(self, market: Market, setting: Mapping[str, Any]) -> list[Any]:
         """The simulator's columns that some estimator reads. A function might read any."""
+        columns = columns_of(market._world)
         if any(callable(spec) for spec in self.estimators.values()):
-            return list(COLUMNS)
-        named = set(re.findall(r"\w+", repr([self.arguments, *self.estimators.values()])))
-        return [column for column in COLUMNS if column in named]
+            return list(columns)
+        empty, specs = pd.DataFrame(columns=columns), self.estimators.values()
+        roles = [assign_roles(empty, self._request(spec, setting), "score") for spec in specs]
+        return [c for c in columns if any(c in r.scope.columns.values() for r in roles)]
 
     def _draw(self, setting: Mapping[str, Any], seed: int) -> tuple[pd.DataFrame, dict[Any, Any]]:
         """The frame, and for each score its values (None for the frame's own) and true gains."""
@@ -56,10 +68,10 @@ class Recipe:
         for index, noise in enumerate(self.noise):
             score = market.score(noise, seed=index)
             truth = market.true_curve(
-                score, self.n_points, outcome=self.arguments["outcome"], cost=False
+                score, self.n_points, outcome=self.arguments.get("outcome", "bought"), cost=False
             )
             scores[noise] = score, truth.to_frame()["gain"].to_numpy()[1:]
-        return market.frame(self._columns()), scores
+        return market.frame(self._columns(market, setting)), scores
 
     def _points(self, curve: Any, who: str) -> dict[str, Floats]:
         """A curve, frame or array of gains as arrays, without the origin."""
@@ -88,11 +100,9 @@ class Recipe:
                     reading = {k: v for k, v in spec.items() if k not in ("estimator", "beta")}
                     key = name if reading else ""
                     if key not in analyses:
-                        given = {**self.arguments, **reading, "n_points": self.n_points}
-                        analyses[key] = Analysis(scored, checked(None, given))
-                    fit = analyses[key].fit(
-                        look_up(spec.get("estimator", "additive"), spec.get("beta"))
-                    )
+                        analyses[key] = Analysis.read(scored, self._request(spec, setting))
+                    method = Request.of(spec).method
+                    fit = analyses[key].fit(look_up(method.estimator, method.beta))
                     points = {k: v[1:] for k, v in fit.gain.spread.columns("gain").items()}
                     warned = bool(fit.cautions)
                 labels = {"estimator": name} | ({} if noise is None else {"noise": noise})

@@ -1,6 +1,7 @@
 """Running a study's repetitions, in parallel if asked."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qinikit import _progress
-from qinikit._calls.experiments import checked
+from qinikit._calls.simulate import PARAMETERS, simulate
 from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
-from qinikit._results.market import PARAMETERS, simulate
+from qinikit._inputs.request import Request
 from qinikit._simulator.world import check_memory
 from qinikit.estimators._registry import FIVE, look_up
-from qinikit.studies._repetition import ROLES, Recipe
+from qinikit.studies._repetition import Recipe
 
 #: The columns of a study's results that are not settings.
 RESERVED = (
@@ -57,7 +58,7 @@ def study(
         form that an estimator's may.
     arguments : dict, optional
         Arguments of `qini` for all estimators, such as your generator's column names. By
-        default the columns are the simulator's.
+        default the columns and the design are the simulator's.
     n_points : int
     seed : int
         Fixes the simulator's world, and each repetition's own seed. The numbers do not depend
@@ -83,6 +84,7 @@ def study(
     """
     no_unknown(misspelt, list(study.__annotations__)[:-2])
     import joblib
+    from threadpoolctl import threadpool_limits
 
     grid = _grid({} if settings is None else settings)
     seed, repetitions = whole("seed", seed, 0), whole("repetitions", repetitions, 1)
@@ -90,14 +92,14 @@ def study(
     if generator is None:
         for setting in grid:
             _check_simulator(setting)
-        checked(None, dict(arguments or {}), "formula", "n_points", "score")
+        Request.of(arguments or {}, "formula", "n_points", "score", "policy")
     elif noises != (0,):
         raise QiniError("noise= blurs the simulator's score. Your generator makes its own.")
     if n_jobs is not None and not (is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
         raise QiniError(f"n_jobs is a number of workers, or -1 for all cores, not {n_jobs!r}.")
     recipe = Recipe(
         estimators=_estimators(estimators),
-        arguments={**ROLES, "score": "score", **(arguments or {})},
+        arguments=dict(arguments or {}),
         generator=generator,
         noise=noises,
         n_points=whole("n_points", n_points, 1),
@@ -107,14 +109,16 @@ def study(
     tasks = list(itertools.product(range(repetitions), range(len(grid))))
     finished = {}
     try:
-        stream = joblib.Parallel(n_jobs, return_as="generator_unordered")(
-            joblib.delayed(_repeat)(recipe, grid[index], index, repetition)
-            for repetition, index in tasks
-        )
-        if progress:
-            stream = _progress.progress(stream, len(tasks), "Repetitions", delay=0)
-        for key, frame in stream:
-            finished[key] = frame
+        # Threads that each save and restore a setting of the process can leave it changed.
+        with warnings.catch_warnings(), threadpool_limits(None):
+            stream = joblib.Parallel(n_jobs, return_as="generator_unordered")(
+                joblib.delayed(_repeat)(recipe, grid[index], index, repetition)
+                for repetition, index in tasks
+            )
+            if progress:
+                stream = _progress.progress(stream, len(tasks), "Repetitions", delay=0)
+            for key, frame in stream:
+                finished[key] = frame
     except KeyboardInterrupt:
         if not finished:
             raise
@@ -165,6 +169,8 @@ def _check_simulator(setting: Mapping[str, Any]) -> None:
     """Refuse an impossible setting now, and not an hour into the study."""
     no_unknown(setting, PARAMETERS)
     world = simulate(**{**setting, "n_buyers": 2})._world
+    if len(world.arms) > 2:
+        raise QiniError("A study of several discounts is not supported. Write a generator for it.")
     check_memory(world, whole("n_buyers", setting.get("n_buyers", 20_000), 2))
 
 
@@ -178,6 +184,6 @@ def _estimators(estimators: Any) -> dict[str, Any]:
     for spec in specs.values():
         if not callable(spec):
             # One truth serves all estimators, so none may change what is being estimated.
-            checked(None, dict(spec), "formula", "n_points", "score", "outcome")
-            look_up(spec.get("estimator", "additive"), spec.get("beta"))
+            method = Request.of(spec, "formula", "n_points", "score", "outcome", "policy").method
+            look_up(method.estimator, method.beta)
     return specs

@@ -5,13 +5,13 @@ They need the ``tutorials`` extra.
 
 try:
     import ipywidgets  # noqa: F401
-    import vl_convert  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"The widgets need two more packages: pip install ipywidgets vl-convert-python ({error})"
+        f"The widgets need another package: pip install ipywidgets ({error})"
     ) from error
 
 from qinikit.widgets._basics import cannibalisation, cluster_size, identification, threshold
+from qinikit.widgets._designs import regression, shares, spillovers
 from qinikit.widgets._estimators import augmentation, beta_order, exposure, matches
 from qinikit.widgets._explorer import Explorer
 from qinikit.widgets._markets import paper_results, simulator, uncertainty
@@ -29,7 +29,10 @@ __all__ = [
     "identification",
     "matches",
     "paper_results",
+    "regression",
+    "shares",
     "simulator",
+    "spillovers",
     "threshold",
     "uncertainty",
 ]

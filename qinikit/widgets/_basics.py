@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from qinikit._calls.simulate import simulate
 from qinikit._display import charts, theme
-from qinikit._results.market import simulate
 from qinikit._toys import assignments, one_buyer, ten_customers
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, against, bars, fits_on, truth_on
@@ -86,10 +86,7 @@ def cannibalisation() -> Explorer:
 
     return Explorer(
         draw,
-        **{
-            item: switch(f"Discount the {item}", width="200px")
-            for item in ("hotel", "flat", "hostel")
-        },
+        **{item: switch(f"Discount the {item}") for item in ("hotel", "flat", "hostel")},
     )
 
 
@@ -147,4 +144,4 @@ def identification() -> Explorer:
         return chart, story or "All three assumptions hold, and the two numbers are equal."
 
     names = ("consistency", "exchangeability", "positivity")
-    return Explorer(draw, **{name: switch(name.capitalize(), True, "200px") for name in names})
+    return Explorer(draw, **{name: switch(name.capitalize(), True) for name in names})

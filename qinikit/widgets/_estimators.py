@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from qinikit._analysis.analysis import Analysis
+from qinikit._calls.simulate import simulate
 from qinikit._display import charts, theme
-from qinikit._results.market import simulate
+from qinikit._inputs.request import Request
 from qinikit._toys import assignments, expectation
 from qinikit._types import Floats
+from qinikit.designs._coins import CoinDraw
 from qinikit.estimators import fractional, ipw, naive
-from qinikit.estimators._beta import of_order
 from qinikit.estimators._registry import look_up
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, PURCHASES, drawn
@@ -106,14 +107,32 @@ def _bias_and_variance(world: str) -> tuple[Floats, Floats, Floats]:
     buys = np.array(
         [market.probabilities(w[ranks].ravel()).reshape(-1, size).sum(axis=1).mean() for w in rows]
     )
-    ones = np.ones((size, len(rows))) / size
-    weights = np.array(
-        [of_order(beta).terms(rows.T == 1, 0.5, ones) for beta in range(1, size + 1)]
-    )
+    every_way = CoinDraw(np.zeros(rows.T.shape, np.intp), rows.T == 1, 0.5)
+    weights = np.array([every_way.weights(beta) for beta in range(1, size + 1)])
     weights -= weights[:, :1]
     means = weights @ (chances * buys)
     variances = weights**2 @ (chances * buys) - means**2  # a 0/1 outcome is its own square
     return means[-1], means, variances
+
+
+def _error_by_beta(bias: Floats, noise: Floats, chosen: int) -> charts.Spec:
+    parts = {"bias": bias, "noise": noise, "total error": bias + noise}
+    data = pd.concat(
+        pd.DataFrame({"beta": np.arange(1, 9), "error": np.sqrt(part), "series": name})
+        for name, part in parts.items()
+    )
+    look = theme.by_series(list(parts))["color"]
+    x = charts.axis("beta", "Order β", (1, 8), axis={"tickMinStep": 1})
+    lines = {
+        "mark": {"type": "line", "point": True, "clip": True},
+        "encoding": {
+            "x": x,
+            "y": charts.axis("error", "Root mean square, per buyer", (0, 0.1)),
+            "color": look | {"legend": {"title": None, "orient": "top-left"}},
+        },
+    }
+    here = {"data": {"values": [{"beta": chosen}]}, "mark": "rule", "encoding": {"x": x}}
+    return charts.layers([lines, here], "The error against β", data=charts.records(data), width=230)
 
 
 def beta_order() -> Explorer:
@@ -134,15 +153,18 @@ def beta_order() -> Explorer:
         }
         chart = charts.curves(
             frames,
-            "The average estimate, and where 95% of experiments land",
+            "The mean estimate, and where 95% land",
             y_title=PURCHASES,
             y_domain=(-0.05, 0.25),
-        )
+        ) | {"width": 340}
         bias, noise = (
             ((means - truth)[:, 1:] ** 2).mean(axis=1),
             variances[:, 1:].mean(axis=1) / n_buyers,
         )
-        return chart, (
+        return {
+            "hconcat": [chart, _error_by_beta(bias, noise, beta)],
+            "resolve": charts.OWN_SCALES,
+        }, (
             f"At β = {beta} the typical bias is {bias[beta - 1] ** 0.5:.4f} and the typical noise "
             f"{noise[beta - 1] ** 0.5:.4f}. With {n_buyers:,} buyers the total error is lowest at "
             f"β = {np.argmin(bias + noise) + 1}."
@@ -193,7 +215,8 @@ def augmentation() -> Explorer:
         habit = strength * (df["x"] + np.abs(df["x"]))
         data = df.assign(y=3 + habit + 2 * df["s"] * df["w"] - 0.2 * rivals + luck)
         plain, fit = (
-            Analysis(data, roles | more).fit(look_up("additive")) for more in ({}, models[model])
+            Analysis.read(data, Request.of(roles | more)).fit(look_up("additive"))
+            for more in ({}, models[model])
         )
         chart = charts.curves(
             {"additive": drawn(fit), theme.TRUTH: truth},

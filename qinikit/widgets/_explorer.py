@@ -4,28 +4,26 @@ import base64
 import html
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import ipywidgets
 import vl_convert
 
-from qinikit._display.charts import Spec
+from qinikit._display.charts import Spec, picture
 from qinikit._errors import QiniError
 
 View = tuple[Spec | None, str]
-_LOOK = {"style": {"description_width": "135px"}, "layout": {"width": "340px"}}
+#: Every control has the same label column, and two sliders or switches share a row.
+_LABEL = {"description_width": "160px"}
+_HALF = {"width": "48%", "min_width": "330px"}
 
 
 def slider(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any) -> Any:
-    """It redraws on release, so that a drag does not queue up a redraw for every step."""
     if not isinstance(options, Mapping):
         options = {f"{option:,g}": option for option in options}
     return ipywidgets.SelectionSlider(
-        options=list(options.items()),
-        value=value,
-        description=label,
-        continuous_update=False,
-        **_LOOK,
+        options=list(options.items()), value=value, description=label, style=_LABEL, layout=_HALF
     )
 
 
@@ -35,13 +33,13 @@ def menu(label: str, options: Sequence[Any], value: Any = None) -> Any:
         options=list(options),
         value=options[0] if value is None else value,
         description=label,
-        style={"button_width": "auto", "description_width": "initial"},
-        layout={"width": "98%"},
+        style=_LABEL | {"button_width": "auto"},
+        layout={"width": "98%", "flex_flow": "row nowrap"},
     )
 
 
-def switch(label: str, value: bool = False, width: str = "auto") -> Any:
-    return ipywidgets.Checkbox(value, description=label, indent=False, layout={"width": width})
+def switch(label: str, value: bool = False) -> Any:
+    return ipywidgets.Checkbox(value, description=label, style=_LABEL, layout=_HALF)
 
 
 def sample_number() -> Any:
@@ -61,8 +59,9 @@ class Explorer(ipywidgets.VBox):
 
     def __init__(self, draw: Callable[..., View], **controls: Any) -> None:
         self.controls, self._draw = controls, draw
+        self._seen = lru_cache(maxsize=200)(self._view)  # a drag passes each position many times
         # One picture is swapped for the next in place, so nothing flickers or changes height.
-        self._picture = ipywidgets.HTML()
+        self._picture = ipywidgets.HTML(layout={"width": "99%"})
         self._caption = ipywidgets.HTML()
         panel = ipywidgets.Box(list(controls.values()), layout={"flex_flow": "row wrap"})
         super().__init__([panel, self._picture, self._caption])
@@ -70,23 +69,27 @@ class Explorer(ipywidgets.VBox):
             control.observe(self._redraw, "value")
         self._redraw()
 
-    def _redraw(self, change: Any = None) -> None:
+    def _view(self, *values: Any) -> tuple[str, str]:
         try:
-            spec, self.sentence = self._draw(**{k: c.value for k, c in self.controls.items()})
+            spec, sentence = self._draw(**dict(zip(self.controls, values, strict=True)))
         except QiniError as error:
-            spec, self.sentence = None, str(error)
+            return "", str(error)
+        return "" if spec is None else picture(spec), sentence
+
+    def _redraw(self, change: Any = None) -> None:
+        self._svg, self.sentence = self._seen(*(c.value for c in self.controls.values()))
         # As an image, the chart's text is inert, and its ids cannot clash with another chart's.
-        self._svg = "" if spec is None else vl_convert.vegalite_to_svg(spec)
         source = base64.b64encode(self._svg.encode()).decode()
         words = html.escape(self.sentence)
         size = re.search(r'width="[\d.]+" height="[\d.]+"', self._svg)
         self._picture.value = (
-            f'<img src="data:image/svg+xml;base64,{source}" alt="{words}" {size[0]}>'
+            f'<img src="data:image/svg+xml;base64,{source}" alt="{words}" {size[0]} '
+            'style="width:100%;max-width:900px;height:auto">'
             if size
             else ""
         )
         self._caption.value = (
-            f'<p class="mathjax_ignore" style="max-width:720px;line-height:1.5">{words}</p>'
+            f'<p class="mathjax_ignore" style="max-width:900px;line-height:1.5">{words}</p>'
         )
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 from qinikit._analysis.analysis import Analysis
 from qinikit._analysis.fit import Fit
 from qinikit._display import charts, theme
+from qinikit._inputs.request import Request
 from qinikit._results.frames import curve_frame
 from qinikit._results.market import Market
 from qinikit.estimators._registry import look_up
@@ -22,7 +23,9 @@ OWN_COLOUR = {"color": {"field": "colour", "type": "nominal", "scale": None}}
 
 def fits_on(market: Market, estimators: Sequence[str], noise: float = 0) -> dict[str, Fit]:
     df = market.frame(list(ROLES.values())).assign(score=market.score(noise))
-    analysis = Analysis(df, ROLES | {"score": "score", "n_points": N_POINTS})
+    world = market._world
+    how = {"propensity": world.propensity} if world.design is None else {"design": world.design}
+    analysis = Analysis.read(df, Request.of(ROLES | how | {"score": "score", "n_points": N_POINTS}))
     return {name: analysis.fit(look_up(name)) for name in estimators}
 
 

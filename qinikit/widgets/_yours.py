@@ -1,16 +1,18 @@
 """Widgets on the user's own data."""
 
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qinikit._analysis.analysis import Analysis
+from qinikit._analysis.decision import at_fractions
 from qinikit._analysis.fit import Fit
-from qinikit._calls.experiments import checked
 from qinikit._display import charts, text, theme
 from qinikit._errors import QiniError
+from qinikit._inputs.request import Request
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame
 from qinikit.estimators._registry import FIVE, look_up
@@ -29,37 +31,43 @@ def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> E
         As for `qinikit.qini`, without `estimator` and `beta`. With no covariates or model,
         a switch centres the outcome.
     """
-    arguments = checked(formula, arguments, "estimator", "beta")
-    given = Analysis(df, arguments)
-    analyses = {
-        False: given,
-        True: given if given.augmented else Analysis(df, arguments | {"model": "mean"}),
-    }
+    given = Analysis.read(
+        df, Request.of({"formula": formula, **arguments}, "estimator", "beta", "policy")
+    )
+    analyses = {False: given, True: given.centred}
     # The axis is set once, by the two most precise estimators, and moves only with the zoom.
-    steady = pd.concat(drawn(analyses[True].fit(look_up(name))) for name in ("naive", "additive"))
-    low, high = steady["lower"].min(), max(steady["upper"].max(), steady["lower"].min() + 1e-9)
+    steady = []
+    for name in ("naive", "additive"):
+        with suppress(QiniError):  # a design or an outcome may rule one of them out
+            steady.append(drawn(given.centred.fit(look_up(name))))
+    values = pd.concat(steady or [drawn(given.fit("auto"))]).drop(columns="fraction").to_numpy()
+    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max() + 1e-9
 
-    @lru_cache(maxsize=1)  # the zoom and the baseline redraw the same fit
+    @cache  # the zoom and the baseline redraw the same fit
     def fitted(estimator: str, centre: bool) -> Fit:
         return analyses[centre].fit(look_up(estimator))
 
     def draw(estimator: str, zoom: float, baseline: bool, centre: bool = False) -> View:
         fit = fitted(estimator, centre)
-        frames = {estimator: drawn(fit)}
+        frames = {estimator if fit.valid else theme.INVALID: drawn(fit)}
         if baseline:
             frames[theme.RANDOM] = drawn(fit.at_random, interval=False)
         axes = axis_titles(fit, "fraction", "cluster")
         axes["y_domain"] = 1.1 * low / zoom, 1.1 * high / zoom
-        notes = [f"Assumes: {fit.estimator.assumption}", f"Area: {fit.gain.area!r}."]
+        notes = [fit.reason, f"Assumes: {fit.estimator.assumption}"]
+        notes.append(text.gaps(fit) or f"Area: {fit.gain.area!r}.")
         notes += [text.baseline_note(fit)] * baseline + [f"Warning: {c}" for c in fit.cautions]
-        return charts.curves(frames, text.curve_heading(fit), **axes), " ".join(notes)
+        title = text.curve_heading(fit) if fit.valid else text.NO_CURVE
+        return charts.curves(frames, title, **axes), " ".join(filter(None, notes))
 
-    centre = {} if given.augmented else {"centre": switch("Centre the outcome", True, "200px")}
+    centre = {} if given.augmented else {"centre": switch("Centre the outcome", True)}
     return Explorer(
         draw,
-        estimator=menu("Estimator", [*FIVE, "beta=3", "beta=auto"], "additive"),
+        estimator=menu(
+            "Estimator", [*FIVE, "beta=3", "beta=auto", "regression", "auto"], "additive"
+        ),
         zoom=slider("Zoom", _ZOOMS, 1),
-        baseline=switch("Random baseline", width="200px"),
+        baseline=switch("Random baseline"),
         **centre,
     )
 
@@ -75,14 +83,18 @@ def budget(curve: QiniCurve) -> Explorer:
         raise QiniError("This widget takes one curve, as df.qini(...) returns it.")
     fit = curve._fit
     frames = {curve.estimator: curve_frame(fit, "cluster")}
-    budgets = np.linspace(0, fit.budget.max(), 21).tolist()
+    budgets = np.linspace(0, np.nanmax(fit.budget), 21).tolist()
 
     def draw(spend: float) -> View:
-        decision = curve.at(budget=spend)
+        # The nearest of the curve's own points is a real policy, and takes no pass over the rows.
+        point = np.argmax(fit.budget >= spend * (1 - 1e-9))
+        point -= point > 0 and spend - fit.budget[point - 1] < fit.budget[point] - spend
+        decision = at_fractions(fit, [fit.fractions[point]], 1)[0]
         chart = charts.curves(
             frames, text.curve_heading(fit), **axis_titles(fit, "budget", "cluster")
         )
-        here = {"data": {"values": [{"budget": decision.budget, "gain": decision.estimate}]}}
+        place = pd.DataFrame({"budget": [decision.budget], "gain": [decision.estimate]})
+        here = {"data": charts.records(place)}
         x, y = ({"field": field, "type": "quantitative"} for field in ("budget", "gain"))
         chart["layer"] += [
             here | {"mark": "rule", "encoding": {"x": x}},

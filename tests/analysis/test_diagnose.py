@@ -83,7 +83,7 @@ def test_auto_finds_the_true_order_given_enough_data(kind, beta):
     df = Village(0, n=60_000, kind=kind).data
     curve = df.qini(**ROLES, estimator="beta", beta="auto", covariates="x")
     assert curve.beta == beta
-    assert curve.beta_table["chosen"].tolist() == [False] * (beta - 1) + [True, False]
+    assert curve.beta_table["chosen"].tolist() == [False] * (beta - 1) + [True, False, False]
     assert "treat β as fixed" in " ".join(curve.summary().split())
     assert_same(curve, df.qini(**ROLES, estimator="beta", beta=beta, covariates="x"))
 

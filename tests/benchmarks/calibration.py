@@ -8,6 +8,7 @@ tutorials/reference/uncertainty.md has the current figures.
 import sys
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from joblib import Parallel, delayed
 from sklearn.tree import DecisionTreeRegressor
 
 import qinikit
+from tests.shapes import FIVE, SHAPES, Shape
 from tests.worlds import ROLES, Shop, Village, area, coverage_of, covers
 
 REPETITIONS = 1_000
@@ -38,6 +40,44 @@ def _quietly(once, seed):
 
 def repeat(once, repetitions=REPETITIONS):
     return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in range(repetitions)))
+
+
+#: "worst spoils it" played no part in choosing the regression's features and priors.
+AUTO_WORLDS = [
+    *("max", "exp_decay", "product"),
+    *("additive", "complements", "threshold", "ragged", "worst spoils it", "best pair"),
+]
+
+
+def auto_once(kind, n, size, shares, seed):
+    design, seed = qinikit.designs.Saturation(shares), 100_000 * AUTO_WORLDS.index(kind) + seed
+    if kind in SHAPES:
+        world = Shape(seed, kind, n, size, shares)
+        df, truth = world.data, world.truth()[1:]
+    else:
+        market = qinikit.simulate(1, size, kind, design=design).sample(n, seed)
+        df = market.frame(["buyer", "treated", "bought"]).set_axis(["c", "w", "y"], axis=1)
+        df["s"] = market.score(0.5)
+        truth = market.true_curve(df["s"], 10, cost=False).to_frame()["gain"].to_numpy()[1:]
+    formula = "y ~ treat(w) + score(s) + cluster(c)"
+    curve = df.qini(formula, design=design, estimator="auto", n_points=10)
+    frame = curve.to_frame()[1:]
+    return {
+        "error": np.mean((frame["gain"] - truth) ** 2) / truth.mean() ** 2,
+        "coverage": ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
+        "half-width": (frame["upper"] - frame["gain"]).mean() / truth.mean(),
+        "chose ipw": curve.estimator == "ipw",
+    }
+
+
+def auto():
+    """Error is the RMSE along the curve over the mean true gain. All figures are in percent."""
+    for (n, size), shares in product([(100_000, 11), (20_000, 5)], [FIVE, [0.5]]):
+        for kind in AUTO_WORLDS:
+            runs = repeat(partial(auto_once, kind, n, size, shares), 100)
+            mean = runs.mean()
+            mean["error"], mean["half-width"] = mean["error"] ** 0.5, runs["half-width"].median()
+            yield {"N": n, "M": size, "shares": len(shares), "world": kind} | dict(100 * mean)
 
 
 def coverage():
@@ -211,7 +251,7 @@ def bootstrap():
 
 
 SECTIONS = {
-    f.__name__: f for f in (coverage, boundary, false_alarms, augmentation, beta, bootstrap)
+    f.__name__: f for f in (auto, coverage, boundary, false_alarms, augmentation, beta, bootstrap)
 }
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qinikit
+from qinikit._engine import layout
 from qinikit._engine.ranking import point_counts, rank
 from tests.plain import PLAIN, assert_same, gain_terms, se_of, small_data, terms_under
 from tests.worlds import ROLES, Village
@@ -161,3 +163,31 @@ def test_rows_sorted_by_arm_inside_a_tie_leave_no_trace():
     df = pd.DataFrame({"c": np.repeat(range(3), 80), "w": np.tile([1] * 40 + [0] * 40, 3)})
     df = pd.concat([df, pd.DataFrame({"c": [3], "w": [1]})]).assign(y=1.0, s=0, p=0.5)
     assert df.qini(**ROLES, estimator="ipw").at(fraction=1).estimate == pytest.approx(2 / 4)
+
+
+@given(experiments(), any_estimator)
+def test_keys_too_wide_to_pack_give_the_same_curve(df, estimator):
+    packed = df.qini(**ROLES, estimator=estimator)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout, "KEY_BITS", 0)
+        assert_same(df.qini(**ROLES, estimator=estimator), packed, ["gain", "se"])
+
+
+def test_a_32_bit_index_type_changes_nothing(monkeypatch):
+    df = Village(0, n=70_000, largest=2).data.assign(twin=lambda d: d["c"])
+    how = ROLES | {"cluster": ["c", "twin"], "n_points": 30_000}
+    wide, truth = df.qini(**how), qinikit.simulate(20_000).true_curve().auc
+    monkeypatch.setattr(np, "intp", np.int32)
+    assert_same(df.qini(**how), wide)
+    assert qinikit.simulate(20_000).true_curve().auc == truth
+
+
+def test_taking_clusters_takes_every_field():
+    df = Village(0, n=30).data.assign(g=lambda d: d["c"] % 2, k=lambda d: 1 + d["c"])
+    how = ROLES | {"cost": "cost", "strata": "g", "weights": "k", "expected_cost": "k"}
+    whole = df.qini(**how, covariates="junk")._fit.source.parts.local.experiment
+    part, rows = whole.take(np.array([4, 4, 9]))
+    assert part.cluster.tolist() == np.repeat(range(3), whole.sizes[[4, 4, 9]]).tolist()
+    assert whole.cluster[rows].tolist() == np.array([4, 4, 9])[part.cluster].tolist()
+    for ours, theirs in zip(part._contents(), whole._contents(), strict=True):
+        assert ours.tolist() == theirs[rows].tolist()

@@ -111,13 +111,13 @@ def test_words_for_yes_and_no_work_in_arithmetic(ragged):
         ragged.assign(fee="1,5").qini(FORMULA + " + cost(fee * treated)")
 
 
-def test_and_or_and_not_work_on_flags_and_only_on_flags(ragged):
+def test_and_or_and_not_work_on_flags(ragged):
     ragged["odd"] = ragged["buyer"] % 2 == 1
     found = ragged.qini("bought ~ treat(treated) + score(~odd & (score > 99) | bought)")
     ragged["flag"] = ~ragged["odd"] & (ragged["score"] > 99) | (ragged["bought"] == 1)
     assert_same(found, ragged.qini("bought ~ treat(treated) + score(flag)"))
-    with pytest.raises(QiniError, match="need true/false"):
-        ragged.qini("bought ~ treat(treated) + score(score & 4)")
+    as_in_r = ragged.qini("bought ~ treat(treated) + score(!odd & score > 99 | bought == TRUE)")
+    assert_same(found, as_in_r)
 
 
 def test_a_covariate_inside_the_outcome_gets_a_warning(ragged):

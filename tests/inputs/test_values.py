@@ -110,7 +110,7 @@ def test_a_bad_column_is_refused_with_cause_and_fix(ragged, column, change, mess
         ({"propensity": "p", "estimator": "fractional"}, "'p' varies within clusters"),
         ({"outcome": "bougth"}, "Did you mean 'bought'"),
         ({"outcome": None}, "outcome is not named"),
-        ({"score": np.zeros(3)}, "column's name"),
+        ({"score": np.zeros(3)}, "one value for each row"),
         ({"score": ["score", "cost"]}, "compare"),
         ({"estimator": "aditive"}, "Did you mean 'additive'"),
         ({"estimator": "beta"}, "needs its order"),
@@ -219,7 +219,8 @@ def test_a_constant_score_gives_the_straight_line_to_the_same_end(ragged, estima
 
 def test_one_arm_at_the_top_of_the_ranking_divides_nothing_by_zero(ragged):
     frame = ragged.assign(score=ragged["treated"]).qini(**RAGGED, estimator="naive").to_frame()
-    assert np.isfinite(frame.to_numpy(float)).all()
+    assert np.isfinite(frame[["gain", "se"]]).all(axis=None)
+    assert np.isinf(frame["upper"][1:]).all()  # such a score contradicts the randomisation
     share = 0.1 * len(ragged) / ragged["treated"].sum()
     expected = share * 2 * (ragged["bought"] * ragged["treated"]).sum() / 150
     assert frame["gain"][1] == pytest.approx(expected, rel=0.02)

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from lightgbm import LGBMRegressor
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
@@ -201,3 +203,31 @@ def test_the_summary_suggests_centring_where_it_helps_as_much_as_on_thornton():
     assert 'model="mean" would save' in plain.summary()
     assert "variance saved 9" in " ".join(centred.summary().split())
     assert "Tip" not in Shop(0).data.qini(**ROLES).summary()
+
+
+def test_lightgbm_takes_a_text_covariate_and_missing_values():
+    df = by_region()
+    df = df.assign(x=df["x"].mask(df["c"] % 9 == 0), region=df["region"].mask(df["c"] % 11 == 0))
+    model = LGBMRegressor(n_estimators=30, verbose=-1, n_jobs=1)
+    curve = df.qini(**ROLES, covariates=["region", "x"], model=model, cost="cost")
+    assert curve.auc.se < 0.7 * df.qini(**ROLES, model="mean").auc.se
+    for model in (None, LinearRegression()):
+        with pytest.raises(QiniError, match="missing values: .* in 'x'"):
+            df.qini(**ROLES, covariates="x", model=model)
+
+
+def test_a_frozen_model_is_refused_even_inside_a_pipeline():
+    frozen = pytest.importorskip("sklearn.frozen").FrozenEstimator(
+        LinearRegression().fit([[0], [1]], [0, 1])
+    )
+    for model in (frozen, make_pipeline(StandardScaler(), frozen)):
+        with pytest.raises(QiniError, match="cannot be cross-fitted"):
+            Village(0).data.qini(**ROLES, covariates="x", model=model)
+
+
+def test_a_splitter_inside_a_model_is_seeded_and_global_state_is_left_alone():
+    df, state = Village(0, n=200).data, np.random.get_state()[1:3]  # noqa: NPY002
+    model = make_pipeline(StandardScaler(), LassoCV(cv=KFold(3, shuffle=True)))
+    assert_same(*(df.qini(**ROLES, covariates=["x", "junk"], model=model) for _ in range(2)))
+    np.testing.assert_equal(np.random.get_state()[1:3], state)  # noqa: NPY002
+    assert model[-1].cv.random_state is None

@@ -25,7 +25,7 @@ def curve(shop):
 
 
 def test_the_area_is_that_of_the_drawn_curve(curve):
-    drawn = pd.DataFrame(curve.plot().to_dict()["datasets"].popitem()[1])
+    drawn = pd.DataFrame(max(curve.plot().to_dict()["datasets"].values(), key=len))
     assert curve.auc.estimate == pytest.approx(area(drawn["gain"].to_numpy()))
 
 

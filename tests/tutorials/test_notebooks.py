@@ -50,9 +50,11 @@ def test_nbval_fails_when_an_estimator_is_broken(tmp_path):
     shutil.copytree(Path(qinikit.__file__).parent, tmp_path / "qinikit")
     for name in ("04_cluster_ipw.ipynb", "conftest.py"):
         shutil.copy(TUTORIALS / name, tmp_path)
-    rule = tmp_path / "qinikit" / "estimators" / "_ipw.py"
+    rule = tmp_path / "qinikit" / "designs" / "_seam.py"
     code = rule.read_text(encoding="utf-8")
-    rule.write_text(code.replace("total[match] / chance", "1.02 * total[match] / chance"), "utf-8")
+    rule.write_text(
+        code.replace("= np.exp(-self.log_chance(", "= 1.02 * np.exp(-self.log_chance("), "utf-8"
+    )
     command = [sys.executable, "-m", "pytest", "--nbval-lax", "--nbval-current-env", "--color=no"]
     env = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHONUTF8": "1"}
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, encoding="utf-8")
@@ -96,7 +98,7 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_names_everything_public():
     page = (TUTORIALS / "reference" / "api.md").read_text(encoding="utf-8")
-    modules = ("estimators", "studies", "paper", "widgets", "exercises", "datasets")
+    modules = ("designs", "estimators", "studies", "paper", "widgets", "exercises", "datasets")
     for module in (qinikit, *(getattr(qinikit, name) for name in modules)):
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", page)] == []
 

@@ -35,6 +35,8 @@ def through_excel(df, **options):
         lambda df: read(csv(df, sep=";", decimal=","), sep=";", decimal=","),
         lambda df: read(csv(df) + " , , , , \n"),
         through_excel,
+        lambda df: read(csv(df.rename(columns=str.upper))),
+        lambda df: read(csv(df).replace(",", ", ")),
     ],
 )
 def test_a_file_that_pandas_read_well_gives_the_clean_curve(ragged, load):
@@ -57,8 +59,6 @@ def test_empty_rows_are_skipped_and_counted(ragged):
         (lambda df: read("Our experiment,,,,\n" + csv(df)), "skiprows"),
         (lambda df: read("Our experiment\n" + csv(df)), "skiprows"),
         (lambda df: through_excel(df, startrow=2), "skiprows"),
-        (lambda df: read(csv(df.rename(columns=str.upper))), "must match exactly"),
-        (lambda df: read(csv(df).replace(",", ", ")), "must match exactly"),
         (lambda df: read(csv(df) + csv(df)), "repeated header"),
         (
             lambda df: pd.read_csv(io.BytesIO(csv(df).encode("utf-16")), encoding="latin-1"),

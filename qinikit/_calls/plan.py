@@ -1,0 +1,269 @@
+"""`plan`."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinikit._analysis.cautions import FEW_UNTREATED
+from qinikit._analysis.planning import (
+    N_POINTS,
+    Expected,
+    Population,
+    regression_errors,
+    weighted_errors,
+)
+from qinikit._errors import QiniError, between, no_unknown, whole
+from qinikit._inputs.pilot import read_pilot
+from qinikit._inputs.request import Columns, Method, Request
+from qinikit._results.plan import Plan
+from qinikit._types import Floats
+from qinikit._uncertainty.spread import FEW_CLUSTERS, normal_quantile
+from qinikit.designs._kinds import Coins, Design, Holdout, Saturation, WholeClusters, check_design
+from qinikit.estimators._registry import look_up
+
+DESIGNS = (Coins(0.5), Holdout(0.2), Saturation([0, 0.25, 0.5, 0.75, 1]), WholeClusters(0.5))
+_ASSUMES = {
+    "naive": "units do not affect each other",
+    "additive": "effects add up",
+    "beta=2": "at most 2 treatments interact",
+    "beta=3": "at most 3 treatments interact",
+    "regression": "a flexible shape, with additive leftovers; its margin allows for unseen bends",
+    "ipw": "nothing within a cluster, but enough clusters must match each policy",
+}
+_POWER = 0.8
+#: Only matches with an outcome carry weight, so IPW needs several times the usual least number.
+_MATCHES = 3 * FEW_CLUSTERS
+
+
+def plan(
+    pilot: pd.DataFrame | None = None,
+    formula: str | None = None,
+    *,
+    sizes: int | Sequence[int] | None = None,
+    mean: float | None = None,
+    sd: float | None = None,
+    n_clusters: int | None = None,
+    precision: float | None = None,
+    gap: float | None = None,
+    correlation: float = 0.5,
+    effect: float = 0.0,
+    designs: Sequence[Design] = DESIGNS,
+    cluster: Hashable | Sequence[Hashable] = None,
+    outcome: Hashable = None,
+    score: Hashable | Sequence[Hashable] = None,
+    outcome_per: str | None = None,
+    missing: str = Columns.missing,
+    level: float = Method.level,
+    seed: int = Method.seed,
+    **misspelt: Any,
+) -> Plan:
+    """Before an experiment: which design, and how many clusters?
+
+    Describe the clusters by `sizes` and by `mean` or `sd`, or else give a pilot frame.
+
+    Parameters
+    ----------
+    pilot : DataFrame, optional
+        Past rows, one for each unit. It needs no treatment.
+    formula, cluster, outcome, score, outcome_per, missing
+        The pilot's columns, as for `qini`. It may have one score or two; without any, units of a
+        cluster are taken to score independently.
+    sizes : int or list of ints
+        The clusters' size, or a sample of their sizes.
+    mean : float
+        Of a cluster's *total* outcome: the chance that it is 1, or above 1 the mean of a count.
+    sd : float
+        The standard deviation of a cluster's total, for any other outcome.
+    n_clusters : int, optional
+        By default as many as the pilot or the list of sizes has, or else 10,000.
+    precision : float, optional
+        The half-width that you want of the intervals, in gain per cluster.
+    gap : float, optional
+        A difference between two scores' areas that you want to detect four times in five.
+    correlation : float
+        Of those two scores, if the pilot does not hold them.
+    effect : float
+        A guess at the gain per cluster of treating all. A large one widens the regression's margin.
+    designs : list of Design
+    level, seed
+        As for `qini`.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import qinikit
+    >>> qinikit.plan(sizes=11, mean=0.2, n_clusters=100_000).design
+    Saturation([0, 0.25, 0.5, 0.75, 1])
+    """
+    no_unknown(misspelt, list(plan.__annotations__)[:-2])
+    method = Method(level=level, seed=seed)
+    guesses = (
+        between("correlation", correlation, -1, 1),
+        between("effect", abs(effect) if isinstance(effect, int | float) else effect, 0, math.inf),
+    )
+    if pilot is None:
+        population, basis = _described(sizes, mean, sd, *guesses)
+    elif sizes is not None or mean is not None or sd is not None:
+        raise QiniError("Give either a pilot frame, or sizes= with mean= or sd=, and not both.")
+    else:
+        roles = {"cluster": cluster, "outcome": outcome, "score": score, "formula": formula}
+        request = Request.of(roles | {"outcome_per": outcome_per, "missing": missing})
+        population = Population(*read_pilot(pilot, request), *guesses)
+        basis = f"a pilot of {len(population.sizes):,} clusters"
+    known = len(population.sizes) if pilot is not None or len(population.sizes) >= 30 else 10_000
+    n = known if n_clusters is None else whole("n_clusters", n_clusters, 2)
+    if n < 20:
+        raise QiniError(
+            f"With {n} clusters no design gives a usable curve. Pass a larger n_clusters=."
+        )
+    targets = [
+        x if x is None else between(name, x, 0, math.inf, False)
+        for name, x in (("precision", precision), ("gap", gap))
+    ]
+    offered = {
+        repr(d): d
+        for d in map(check_design, designs if isinstance(designs, list | tuple) else [designs])
+    }
+    if not offered:
+        raise QiniError("designs= is empty. Name at least one, or leave it out.")
+
+    rows, points = [], []
+    for name, design in offered.items():
+        again = partial(
+            regression_errors,
+            population,
+            design,
+            level=method.level,
+            seed=method.seed,
+            both=gap is not None,
+        )
+        for estimator, found in _errors(population, design, n, method, gap is not None).items():
+            labels = {"design": name, "estimator": estimator}
+            rows.append(labels | _row(estimator, found, n, again, *targets))
+            along = {
+                "fraction": np.arange(1, N_POINTS + 1) / N_POINTS,
+                "se": found.se,
+                "margin": found.margin,
+            }
+            points.append(pd.DataFrame(labels | along))
+    table = pd.DataFrame(rows)
+    best = table.sort_values(["trusted", "margin"], ascending=[False, True], kind="stable").iloc[0]
+    basis = (
+        f"{n:,} clusters, {basis}; a centred outcome with no covariates, whose spread does not "
+        "depend on the treatment. Errors are per cluster."
+    )
+    return Plan(
+        table,
+        offered[best["design"]],
+        _advice(best, n, *targets),
+        pd.concat(points, ignore_index=True),
+        basis,
+    )
+
+
+def _described(
+    sizes: Any, mean: Any, sd: Any, correlation: float, effect: float
+) -> tuple[Population, str]:
+    if sizes is None or (mean is None and sd is None):
+        raise QiniError(
+            "Describe the experiment, as in plan(sizes=11, mean=0.2) or plan(sizes=[2, 3, 8], "
+            "sd=40), or give a pilot frame with its cluster= and outcome=."
+        )
+    listed = np.array(
+        [whole("A cluster's size", size, 1) for size in np.ravel(sizes).tolist()], np.intp
+    )
+    if not len(listed) or listed.max() > 20_000:
+        raise QiniError("sizes= needs at least one size, and none above 20,000.")
+    units = f"{listed.min():,}" + f" to {listed.max():,}" * int(listed.max() > listed.min())
+    if sd is not None:
+        within = variance = np.full(len(listed), between("sd", sd, 0, math.inf, False) ** 2)
+    elif (mean := between("mean", mean, 0, math.inf, False)) < 1:
+        variance, within = np.full(len(listed), mean * (1 - mean)), mean * (1 - mean / listed)
+    else:
+        within = variance = mean * listed / listed.mean()
+    basis = (
+        f"of {units} units, whose totals have a standard deviation of {variance.mean() ** 0.5:.3g}"
+    )
+    return Population(listed, variance, within, None, correlation, effect), basis
+
+
+def _errors(
+    population: Population, design: Design, n: int, method: Method, both: bool
+) -> dict[str, Expected]:
+    largest = int(population.sizes.max())
+    orders = {name: look_up(name).order for name in _ASSUMES if name != "regression"}  # type: ignore
+    orders = {name: order for name, order in orders.items() if order < largest or name == "ipw"}
+    errors = weighted_errors(
+        population, design, list(orders.values()), n, method.level, method.seed
+    )
+    found = dict(zip(orders, errors, strict=True))
+    if largest > 1 and not np.isnan(found["additive"].se).any():
+        found["regression"] = regression_errors(
+            population, design, n, method.level, method.seed, both
+        )
+    return {name: found[name] for name in _ASSUMES if name in found}
+
+
+def _needed(found: Expected, n: int, least: float, precision: Any, gap: Any) -> dict[str, float]:
+    """Errors fall with the root of the number of clusters."""
+    ratios = {}
+    if precision is not None:
+        ratios["clusters_needed"] = _typical(found.margin) / precision
+    if gap is not None:
+        reach = found.gap_margin + normal_quantile(2 * _POWER - 1) * found.gap_se
+        ratios["clusters_to_tell_apart"] = reach / gap
+    return {name: np.ceil(np.maximum(n * ratio**2, least)) for name, ratio in ratios.items()}
+
+
+def _typical(along: Floats) -> float:
+    known = along[~np.isnan(along)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else np.nan
+
+
+def _row(
+    estimator: str, found: Expected, n: int, again: Callable[[int], Expected], *targets: Any
+) -> dict[str, Any]:
+    """`again` gives the regression's errors at another number of clusters."""
+    matches = FEW_UNTREATED if estimator == "regression" else _MATCHES
+    least = max(100, n * matches / max(found.matches, 1e-250))
+    needed = _needed(found, n, least, *targets)
+    for name, count in needed.items():
+        # The regression's allowance for bias falls more slowly, so look again at the first guess.
+        for _ in range(2 * (estimator == "regression")):
+            if least < count < 1e10:
+                count = needed[name] = _needed(again(int(count)), int(count), least, *targets)[name]
+    known = ~np.isnan(found.se)
+    shows = "nothing" if not known.any() else "some points" if known[:-1].any() else "treating all"
+    trusted = known.all() and estimator in ("regression", "ipw") and found.matches >= matches
+    return {"error": _typical(found.se), "margin": _typical(found.margin), **needed} | {
+        "shows": "the curve" if known.all() else shows,
+        "trusted": bool(trusted),
+        "assumes": _ASSUMES[estimator],
+    }
+
+
+def _advice(best: pd.Series, n: int, precision: float | None, gap: float | None) -> str:
+    if not best["trusted"]:
+        return (
+            "None of these designs gives a whole curve without an assumption that the data cannot "
+            "check. Add one whose share varies by cluster, such as Saturation([0, 0.25, 0.5, 0.75, 1])."
+        )
+    advice = (
+        f'Use {best["design"]} with estimator="auto". With {n:,} clusters, expect intervals of about '
+        f"±{best['margin']:.2g} along the curve."
+    )
+    if precision is not None:
+        advice += f" For ±{precision:g}, it takes about {float(f'{best.clusters_needed:.2g}'):,.0f} clusters."
+    if gap is not None:
+        count = float(f"{best.clusters_to_tell_apart:.2g}")
+        advice += (
+            f" To tell two scores apart whose areas differ by {gap:g}, it takes about {count:,.0f}."
+        )
+    return advice

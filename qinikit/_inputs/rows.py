@@ -1,0 +1,154 @@
+"""The named columns, evaluated, and which of their rows take part."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qinikit._errors import QiniError
+from qinikit._frames.column import Column, floats_with_gaps, to_column
+from qinikit._inputs import totals
+from qinikit._inputs.clusters import code_clusters
+from qinikit._inputs.covariates import evaluate_factors
+from qinikit._inputs.expressions import evaluate
+from qinikit._inputs.request import Request
+from qinikit._inputs.roles import Roles
+from qinikit._inputs.scope import aliases_in
+from qinikit._inputs.treatment import Arms, labels_in, name_arms
+from qinikit._types import Bools, Ints
+
+#: The key of the outcome once it is the cluster's total on every row.
+TOTAL = "total"
+_PASS_OUTCOME_PER = (
+    "Each cluster has its outcome {} on one row at most. If that is the cluster's total, pass "
+    'outcome_per="cluster"; dropping the blank rows would give a wrong gain.'
+)
+
+
+class NoRows(QiniError):
+    def __init__(self, which: str = "") -> None:
+        super().__init__(f"There are no rows{which}. Check how the frame was read and filtered.")
+
+
+@dataclass(frozen=True)
+class Rows:
+    columns: dict[str, Column]  # by code
+    terms: list[str]  # the covariates, over those codes
+    outcome: str
+    left_out: tuple[int, int, int] = (0, 0, 0)  # blank rows, dropped rows, dropped clusters
+    cautions: tuple[str, ...] = ()
+
+    def take(self, keep: Bools) -> "Rows":
+        return replace(self, columns={code: c.take(keep) for code, c in self.columns.items()})
+
+
+def left_out_notes(blank: int, rows: int, clusters: int) -> list[tuple[str, str]]:
+    whole = f" ({clusters:,} whole clusters)" if clusters else ""
+    return [("Skipped", f"{blank:,} empty rows")] * bool(blank) + [
+        ("Dropped", f"{rows:,} rows{whole} for missing values")
+    ] * bool(rows)
+
+
+def arms_of(rows: Rows, roles: Roles, request: Request, labels: list[Any] | None = None) -> Arms:
+    column, asked = rows.columns[roles["treatment"][0]], request.columns
+    many = any(isinstance(spec, dict) for spec in roles.rankings)
+    return name_arms(column.name, labels or labels_in(column), asked.treated, asked.control, many)
+
+
+def named_rows(df: Any, roles: Roles) -> Rows:
+    """The column of each role and covariate by its code, less the rows that are wholly empty."""
+    scope = roles.scope
+    series = scope.series(df)
+    if not series or not len(next(iter(series.values()))):
+        raise NoRows()
+    raw = {alias: to_column(repr(scope.written(alias)), s) for alias, s in series.items()}
+    gaps = [column.missing for column in raw.values() if column.missing is not None]
+    blank_rows = 0
+    if gaps and len(gaps) == len(raw):
+        blank = np.logical_and.reduce(gaps)
+        if blank.all():
+            raise NoRows(" with a value in the named columns")
+        raw = {alias: column.take(~blank) for alias, column in raw.items()}
+        series = {alias: s[~blank].reset_index(drop=True) for alias, s in series.items()}
+        blank_rows = int(blank.sum())
+    terms, columns = evaluate_factors(roles["covariates"], series, raw, scope)
+    for role in (role for role in roles.specs if role != "covariates"):
+        columns |= {code: evaluate(code, series, raw, scope) for code in roles[role]}
+    if len(source := aliases_in(" ".join(roles["treatment"]))) == 1:  # to see which arms it pools
+        columns.setdefault(f"{source[0]} as it is", replace(raw[source[0]], missing=None))
+    return Rows(columns, terms, roles["outcome"][0], (blank_rows, 0, 0))
+
+
+def _clusters(rows: Rows, roles: Roles) -> Ints:
+    """Codes, in which each row that lacks a label is a cluster of its own."""
+    columns = [rows.columns[code] for code in roles["cluster"]]
+    labelled = np.ones(len(rows.columns[rows.outcome].values), bool)
+    for column in (column for column in columns if column.missing is not None):
+        labelled &= ~np.asarray(column.missing)
+    codes = np.cumsum(~labelled if columns else labelled) - 1
+    if columns and labelled.any():
+        known = code_clusters([column.take(labelled) for column in columns])[0]
+        codes[labelled] = known + np.count_nonzero(~labelled)
+    return codes
+
+
+def complete_rows(
+    rows: Rows, roles: Roles, request: Request, arms: Arms | None, whole: bool = True
+) -> Rows:
+    """The rows that take part, by the rule for missing values. `whole`: they are all the data."""
+    asked, model = request.columns, request.method.model
+    if asked.outcome_per == "cluster":
+        if not roles["cluster"]:
+            raise QiniError('outcome_per="cluster" needs the cluster. Name it.')
+        total = totals.on_every_row(rows.columns[rows.outcome], _clusters(rows, roles))
+        rows = replace(rows, columns=rows.columns | {TOTAL: total}, outcome=TOTAL)
+    columns = rows.columns
+    needed = {rows.outcome, *(c for r in roles.specs if r not in _OPTIONAL for c in roles[r])}
+    if isinstance(model, str) or model is None or asked.missing != "raise":
+        needed.update(aliases_in(" ".join(rows.terms)))  # a model of the user's may take gaps
+    gaps = {code: c.missing for code, c in columns.items() if c.missing is not None}
+    for code in set(roles["cost"]) & set(gaps) - needed:  # an untreated unit's blank cost is 0
+        treatment = columns[roles["treatment"][0]]
+        gaps[code] = gaps[code] & ((arms or arms_of(rows, roles, request)).of(treatment) > 0)
+    gaps = {c: gap for c, gap in gaps.items() if c in (*needed, *roles["cost"]) and gap.any()}
+    if gaps:
+        for code in (code for code, gap in gaps.items() if whole and gap.all()):
+            raise QiniError(f"Column {columns[code].name} is empty. Check how the frame was read.")
+        rows = _without(gaps, rows, roles, request)
+    for code in roles["weights"]:
+        counted = floats_with_gaps(rows.columns[code], 0) != 0
+        if counted.any() and not counted.all():
+            unequal = np.bincount(cluster := _clusters(rows, roles), counted)[cluster] > 0
+            rows = rows.take(unequal)  # a weight of 0 beside others is refused later
+    return rows
+
+
+_OPTIONAL = ("outcome", "cost", "covariates")
+
+
+def _without(gaps: dict[str, Bools], rows: Rows, roles: Roles, request: Request) -> Rows:
+    columns, missing = rows.columns, request.columns.missing
+    cluster, outcome = _clusters(rows, roles), columns[rows.outcome]
+    once = request.columns.outcome_per is None and totals.given_once(outcome, cluster)
+    advice = _PASS_OUTCOME_PER.format(outcome.name)
+    if missing == "raise":
+        counts = ", ".join(f"{gap.sum():,} in {columns[code].name}" for code, gap in gaps.items())
+        drop = (
+            'Fill them in, or pass missing="drop_rows" to drop those units or '
+            'missing="drop_clusters" to drop their whole clusters.'
+        )
+        raise QiniError(f"There are missing values: {counts}. {advice if once else drop}")
+    dropped = np.logical_or.reduce(list(gaps.values()))
+    whole = 0
+    if missing == "drop_clusters" and roles["cluster"]:
+        unlabelled = [gaps[code] for code in roles["cluster"] if code in gaps]
+        spoiled = np.bincount(cluster, dropped) > 0
+        dropped = spoiled[cluster]
+        whole = int(spoiled.sum() - np.logical_or.reduce(unlabelled).sum())
+    if dropped.all():
+        names = ", ".join(columns[code].name for code in gaps)
+        if once:
+            raise QiniError(advice)
+        raise NoRows(f" left once those with missing values in {names} go")
+    left_out = (rows.left_out[0], int(dropped.sum()), whole)
+    return replace(rows.take(~dropped), left_out=left_out, cautions=(advice,) * once)

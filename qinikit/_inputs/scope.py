@@ -1,0 +1,102 @@
+"""What the names in a call stand for.
+
+Every column and every quoted text is swapped for an alias before anything is parsed. So a column
+may be called `class`, `uplift.hat` or `C`, a text may hold brackets, and no name is run as code.
+"""
+
+import importlib
+import pickle
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from qinikit._errors import QiniError
+from qinikit._frames.libraries import fetch, header
+from qinikit._frames.lookup import find, has_column, lookalikes, not_found
+from qinikit._frames.values import aligned
+
+EXAMPLE = "bought ~ treat(treated) + score(score) + cluster(buyer)"
+ALIAS = re.compile(r"_column\d+_")
+_ANY_ALIAS = re.compile(r"_(?:column|text)\d+_")
+
+
+def aliases_in(code: str) -> list[str]:
+    return list(dict.fromkeys(ALIAS.findall(code)))
+
+
+def wrong(term: str, problem: str) -> QiniError:
+    return QiniError(f"Cannot use `{term}` in the formula. {problem} A working example: {EXAMPLE}")
+
+
+@dataclass
+class Scope:
+    columns: dict[str, Hashable] = field(default_factory=dict)  # the frame's, by alias
+    values: dict[str, Any] = field(default_factory=dict)  # passed in place of a name, by alias
+    shown: dict[str, str] = field(default_factory=dict)  # every alias as the user would write it
+    objects: dict[str, Any] = field(default_factory=dict)  # functions, modules and constants
+    renamed: dict[str, Hashable] = field(default_factory=dict)  # names that matched up to case
+    cautions: list[str] = field(default_factory=list)
+
+    def new_alias(self, shown: str) -> str:
+        alias = f"_column{len(self.shown)}_"
+        self.shown[alias] = shown
+        return alias
+
+    def alias(self, df: pd.DataFrame, name: Any) -> str:
+        if not has_column(df, name):
+            twins = lookalikes(df, name)
+            if len(twins) != 1:
+                raise not_found(df, name)
+            self.renamed[name] = twins[0]
+            name = twins[0]
+        for alias, known in self.columns.items():
+            if type(known) is type(name) and known == name:
+                return alias
+        alias = self.new_alias(str(name))
+        self.columns[alias] = name
+        return alias
+
+    def text(self, value: str) -> str:
+        alias = f"_text{len(self.shown)}_"
+        self.shown[alias], self.objects[alias] = repr(value), value
+        return alias
+
+    def written(self, code: str) -> str:
+        """The code with the user's names back in."""
+        return _ANY_ALIAS.sub(lambda found: self.shown.get(found[0], found[0]), code)
+
+    def series(self, df: Any, aliases: list[str] | None = None) -> dict[str, pd.Series]:
+        """The data behind some aliases, or behind all, indexed by position."""
+        names = {a: name for a, name in self.columns.items() if aliases is None or a in aliases}
+        known = header(df)
+        for name in names.values():
+            find(known, name)
+        frame = fetch(df, list(names.values()) or list(known.columns[:1]))
+        found = {alias: find(frame, name) for alias, name in names.items()}
+        for alias, values in self.values.items():
+            if aliases is not None and alias not in aliases:
+                continue
+            found[alias] = aligned(values, self.shown[alias], frame, by_index=frame is df)
+        return {alias: s.set_axis(pd.RangeIndex(len(s))) for alias, s in found.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules go by name. What cannot be pickled is left out, as most uses never need it."""
+        modules = {k: v.__name__ for k, v in self.objects.items() if isinstance(v, ModuleType)}
+        objects = {k: v for k, v in self.objects.items() if _can_pickle(v)}
+        return vars(self) | {"objects": objects, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {k: importlib.import_module(name) for k, name in state.pop("modules").items()}
+        vars(self).update(state | {"objects": state["objects"] | modules})
+
+
+def _can_pickle(thing: Any) -> bool:
+    try:
+        pickle.dumps(thing)
+    except Exception:
+        return False
+    return True

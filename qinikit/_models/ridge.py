@@ -1,0 +1,85 @@
+"""Fitting the regression, and how far its fit could be from the truth.
+
+There are more features than most experiments can tell apart, so each kind is shrunk towards 0 by
+as much as the data suggest (empirical Bayes). Shrinking buys precision with bias. That bias is
+bounded under a second, *wary* prior, which lets every kind be about as large as the treatment's
+whole effect, however little the data show of it. So a bend that the experiment could not have seen
+widens the interval, and is never taken to be absent.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qinikit._models.basis import FREE
+from qinikit._types import Floats
+
+#: The prior size of a kind of feature, as a share of the effect: in the fit, and when wary.
+PRIORS = {"edge": (0.1, 0.9), "bends": (0.25, 0.6), "steps": (0.035, 0.6)}
+#: How many well-measured coefficients of its own it takes for a kind to outweigh that prior.
+PRIOR_WEIGHT = 1.0
+#: An effect is taken to be at least this share of the outcome's spread between clusters.
+LEAST_EFFECT = 0.25
+#: For all that no feature can express, in a cluster that a policy treats in part: a share of the
+#: effect. Without it, the interval would shrink to nothing around a model that is only nearly right.
+UNMODELLED = 0.03
+_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    coefficients: Floats  # (P,)
+    inverse: Floats  # (P, P): the coefficients are this times Σ precision·x·Y
+    doubt: Floats  # (P, r): their bias is this times r independent standard normals
+    r_squared: float
+    effect: float = 0.0  # the size that the priors refer to
+
+
+def _posterior(gram: Floats, moment: Floats, noise: float, prior: Floats) -> tuple[Floats, Floats]:
+    """The coefficients' mean, and a root of their covariance."""
+    sizes, directions = np.linalg.eigh(gram * np.outer(prior, prior))
+    sizes = np.maximum(sizes, 0)
+    noise = max(noise, 1e-13 * sizes[-1])
+    root = prior[:, None] * (directions / np.sqrt(sizes / noise + 1)) @ directions.T
+    return root @ (root.T @ moment) / noise, root
+
+
+def fit_ridge(
+    gram: Floats, moment: Floats, squares: float, n: int, groups: list[str], effects: Floats
+) -> Ridge:
+    """From Σ x·xᵀ, Σ x·Y and Σ Y² of a centred Y. Rows of `effects` give typical linear effects."""
+    size = len(groups)
+    if not squares > 0:
+        return Ridge(np.zeros(size), np.zeros((size, size)), np.zeros((size, size + 1)), 0.0)
+    spread = np.sqrt(squares / n)
+    moment, squares = moment / spread, float(n)
+    names, group = np.unique(groups, return_inverse=True)
+    free, members = names[group] == FREE, np.bincount(group)
+    shares = np.array([PRIORS.get(name.rpartition(" ")[2], (0, 0)) for name in names]).T
+    shares /= np.sqrt(members)
+
+    def residual_variance(mean: Floats, spent: float) -> float:
+        left = squares - 2 * mean @ moment + mean @ gram @ mean
+        return max(left / max(n - spent, 1), 1e-9)
+
+    prior = np.where(free, 30, 1e-9)
+    mean, root = _posterior(gram, moment, 1, prior)
+    noise = residual_variance(mean, min(free.sum(), n / 2))
+    effect = np.sqrt(np.mean((effects @ mean) ** 2) + LEAST_EFFECT**2 * noise)
+    usual = scale = shares[0] * effect
+    for _ in range(_ROUNDS):
+        prior = np.where(free, 30, scale[group])
+        mean, root = _posterior(gram, moment, noise, prior)
+        measured = 1 - np.sum(root**2, axis=1) / prior**2
+        noise, used = residual_variance(mean, measured.sum()), noise
+        scale = np.sqrt(
+            (np.bincount(group, mean**2) + PRIOR_WEIGHT * usual**2)
+            / (np.bincount(group, measured) + PRIOR_WEIGHT)
+        )
+    covariance = root @ root.T
+    wary = np.where(free, 30, np.maximum(shares[1] * effect, 1.5 * scale)[group])
+    wary_mean, wary_root = _posterior(gram, moment, noise, wary)
+    # The fit's mean is the truth less covariance·truth / prior².
+    doubt = covariance / prior**2 @ np.column_stack([wary_mean, wary_root])
+    used = max(used, 1e-13 * np.linalg.eigvalsh(gram * np.outer(prior, prior))[-1])
+    return Ridge(mean * spread, covariance / used, doubt * spread, 1 - noise, effect * spread)

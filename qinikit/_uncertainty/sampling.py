@@ -1,0 +1,64 @@
+"""The variance of a mean of clusters' terms, with sampling weights and estimated chances.
+
+A chance that was estimated adapts to the sample, and so removes the part of each term that goes
+with its likelihood score. The variance is then that of the terms' residuals from a weighted
+regression on a constant and those scores.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qinikit._engine.part import Part
+from qinikit._engine.terms import Sums
+from qinikit._types import Floats
+
+
+def nuisance_products(part: Part) -> tuple[Any, Any] | None:
+    """ZᵀwZ and Zᵀw²Z."""
+    if part.nuisance is None:
+        return None
+    r = part.nuisance.shape[1] // 2
+    z, weighted = part.nuisance[:, :r], part.nuisance[:, r:]
+    return z.T @ weighted, weighted.T @ weighted
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    n: int  # clusters
+    level: float
+    products: tuple[Any, Any] | None = None
+    valid: bool = True  # whether the data agree with the design that the estimator relies on
+
+    def _regression(self, cross: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """Each point's coefficients b, Σ term·wZ, b·Zᵀw²Z, and what makes squares a variance."""
+        assert self.products is not None
+        (gram, meat), r = self.products, cross.shape[1] // 2
+        ridge = 1e-13 * gram.diagonal() + 1e-12
+        if isinstance(gram, np.ndarray):
+            b = np.linalg.solve(gram + np.diag(ridge), cross[:, :r].T).T
+        else:
+            from scipy import sparse
+            from scipy.sparse.linalg import splu
+
+            b = splu(sparse.csc_matrix(gram + sparse.diags(ridge))).solve(cross[:, :r].T).T
+        spent = min(int(np.count_nonzero(gram.diagonal() > 1e-9)), self.n / 2 + 0.5)
+        return b, cross[:, r:], (meat @ b.T).T, (self.n - spent) * self.n
+
+    def variance(self, sums: Sums) -> Floats:
+        if sums.cross is None:
+            scatter, divisor = (
+                sums.squares - sums.total * (sums.total / self.n),
+                (self.n - 1) * self.n,
+            )
+            return np.maximum(scatter, 0) / divisor
+        b, cross, fitted, spread = self._regression(sums.cross)
+        return np.maximum(sums.squares + np.sum(b * (fitted - 2 * cross), axis=1), 0) / spread
+
+    def covariance(self, products: Floats, sums: Sums) -> Floats:
+        """Between the points, from the sums of their terms' products."""
+        if sums.cross is None:
+            return (products - np.outer(sums.total, sums.total) / self.n) / (self.n - 1) / self.n
+        b, cross, fitted, divisor = self._regression(sums.cross)
+        return (products + b @ fitted.T - b @ cross.T - cross @ b.T) / divisor

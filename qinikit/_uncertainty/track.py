@@ -1,0 +1,100 @@
+"""The gain in one response along a curve, with all that its intervals need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from qinikit._engine.part import Part, Parts
+from qinikit._engine.ranking import area_weights
+from qinikit._engine.terms import Difference, Sums, Terms
+from qinikit._types import Bools, Floats
+from qinikit._uncertainty.sampling import Sampling
+from qinikit._uncertainty.spread import Allowances, Estimate, Spread, Tails, spread_of
+
+TermsOf = Callable[[Part], Terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """A model's bias in the value at each point: `loadings` times independent standard normals."""
+
+    loadings: Floats  # (points, r)
+    model: object  # doubts of one model share those normals
+    origin: float = 0.0  # its estimate of the value of treating none
+
+    @property
+    def of_gains(self) -> Floats:
+        return self.loadings - self.loadings[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    parts: Parts
+    terms_of: TermsOf
+    sampling: Sampling
+    sums: Sums
+    area_sums: Sums
+    unseen: Floats
+    exact: Bools
+    identified: Bools
+    shift: Floats
+    doubt: Doubt | None = None
+    tails: Tails | None = None  # where they were judged on another track
+
+    @cached_property
+    def spread(self) -> Spread:
+        tails = self.tails or Tails.of(self.sums, self.area_sums, self.sampling.n)
+        doubt = 0.0 if self.doubt is None else np.linalg.norm(self.doubt.of_gains, axis=1)
+        allow = Allowances(self.unseen, self.exact, self.identified, self.shift, doubt)
+        return spread_of(self.sums, self.sampling, tails, allow)
+
+    @cached_property
+    def area(self) -> Estimate:
+        return self.area_spread.estimate()
+
+    @cached_property
+    def area_spread(self) -> Spread:
+        return self.figure(self.area_sums, area_weights(len(self.unseen) - 1))
+
+    def figure(self, sums: Sums, weights: Floats, tails: Tails | None = None) -> Spread:
+        """A weighted sum over the points, from the sums of each cluster's own."""
+        allow = Allowances(
+            unseen=np.abs(weights) @ self.unseen,
+            identified=self.identified[weights != 0].all(),
+            shift=weights @ self.shift,
+            doubt=0.0 if self.doubt is None else np.linalg.norm(weights @ self.doubt.of_gains),
+        )
+        return spread_of(sums, self.sampling, tails or Tails.of(sums, sums, self.sampling.n), allow)
+
+    def less(self, other: "Track", times: float, point: int) -> Spread:
+        """At one point, this gain less a multiple of another."""
+        weights = 1.0 * (np.arange(len(self.unseen)) == point)
+        terms_of = partial(difference, self.terms_of, other.terms_of, times)
+        sums = self.parts.gather(partial(_combined, terms_of, weights))
+        doubt = self.doubt
+        if doubt is not None and other.doubt is not None:
+            doubt = Doubt(np.hstack([doubt.loadings, times * other.doubt.loadings]), None)
+        both = replace(self, shift=self.shift - times * other.shift, doubt=doubt)
+        return both.figure(sums, weights, self.spread.tails)
+
+
+def difference(first: TermsOf, second: TermsOf, times: float, part: Part) -> Terms:
+    return Difference(first(part), second(part), times)
+
+
+def _combined(terms_of: TermsOf, weights: Floats, part: Part) -> Sums:
+    terms = terms_of(part)
+    return Sums.of(terms.combine(weights), terms.layout, part.nuisance)
+
+
+def area_sums(terms_of: TermsOf, part: Part) -> Sums:
+    terms = terms_of(part)
+    return Sums.of(terms.areas, terms.layout, part.nuisance)
+
+
+def all_sums(terms_of: TermsOf, part: Part) -> tuple[Sums, Sums]:
+    """At each point, and of the area."""
+    with np.errstate(all="ignore"):  # spread_of refuses what overflowed
+        return terms_of(part).sums(part.nuisance), area_sums(terms_of, part)

@@ -1,0 +1,263 @@
+"""How many clusters had how many units treated, and whether a design could have drawn that."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from qinikit._inputs.experiment import Experiment
+from qinikit._types import Bools, Floats, Ints, Numbers
+from qinikit.designs._kinds import Design, binomial, fixed_count
+
+#: Every call runs several checks, and a failure costs the intervals. So an honest experiment must
+#: very seldom trip one.
+ALARM = 0.0001
+#: Counts pass as fixed while they stray from their targets with under this share of the variance
+#: of coins, and shift the treated share and the share of mixed pairs by no more than the next two.
+LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
+UNKNOWN = -1.0
+
+#: By (stratum, the share drawn, size, number treated): the clusters, and their weight.
+Counted = dict[tuple[int, float, int, int], Floats]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    z: float
+    seen: str
+    #: Whether it leaves each unit's own chance intact, which is all that the naive estimator uses.
+    spares_naive: bool = False
+    advice: str = ""
+    alarm: float = ALARM
+
+    @property
+    def p_value(self) -> float:
+        return math.erfc(abs(self.z) / math.sqrt(2))
+
+    @property
+    def fails(self) -> bool:
+        return self.p_value < self.alarm
+
+
+def count(experiment: Experiment, stratum: Ints | None) -> Counted:
+    n = experiment.n_clusters
+    shares, share = np.array([UNKNOWN]), np.zeros(n, np.intp)
+    if experiment.saturation is not None:
+        shares, share = np.unique(experiment.shared(experiment.saturation), return_inverse=True)
+    parts = (np.zeros(n, np.intp) if stratum is None else stratum, share)
+    parts += (experiment.sizes, experiment.counts)  # type: ignore
+    keys = np.zeros(n, np.int64)
+    for part in parts:
+        keys = keys * (int(part.max()) + 1) + part
+    if keys.max() < 4 * n + 1_000:
+        index = (np.cumsum(np.bincount(keys.astype(np.intp)) > 0) - 1)[keys]
+    else:
+        index = np.unique(keys, return_inverse=True)[1]
+    any_one = np.empty(index.max() + 1, np.intp)
+    any_one[index] = np.arange(n)
+    weights = None if experiment.weights is None else experiment.shared(experiment.weights)
+    sums = np.column_stack([np.bincount(index), np.bincount(index, weights)]).astype(float)
+    g, s, size, k = (part[any_one].tolist() for part in parts)  # type: ignore
+    return dict(zip(zip(g, shares[s].tolist(), size, k, strict=True), sums, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """One row for each kind of cluster."""
+
+    stratum: Ints
+    share: Floats
+    size: Ints
+    k: Ints
+    n: Floats
+    weight: Floats
+
+    @staticmethod
+    def of(counted: Counted) -> "Tally":
+        keys = sorted(counted)
+        return Tally(
+            *map(np.array, zip(*keys, strict=True)), *np.array([counted[k] for k in keys]).T
+        )
+
+    def where(self, keep: Bools) -> "Tally":
+        return Tally(*(column[keep] for column in vars(self).values()))
+
+    @property
+    def treated_share(self) -> float:
+        return float(self.n @ self.k / (self.n @ self.size))
+
+    def looseness(self, share: Floats) -> tuple[float, float]:
+        """The counts' squared misses over the variance of coins, and that ratio's error if coins."""
+        variance = self.size * share * (1 - share)
+        misses = (self.k - fixed_count(share, self.size)) * (variance > 0)
+        total = float(self.n @ variance)
+        if not total:
+            return 0.0, math.inf
+        return float(self.n @ misses**2 / total), math.sqrt(2 * self.n @ variance**2) / total
+
+
+def _sums(
+    tally: Tally,
+    k: Ints,
+    laws: Sequence[tuple[Floats, Ints]],
+    statistic: Callable[[Numbers, int], Numbers],
+) -> Floats:
+    """Some statistics' totals over the clusters, with their means and variances under the laws."""
+    sums = []
+    for f, rows in laws:
+        values, n = statistic(np.arange(len(f)), len(f) - 1), tally.n[rows]
+        mean = values @ f
+        variance = np.maximum(values**2 @ f - mean**2, 0)
+        sums.append([values[..., k[rows]] @ n, n.sum() * mean, n.sum() * variance])
+    return np.sum(sums, axis=0)
+
+
+def _z(seen: float, mean: float, variance: float) -> float:
+    if abs(seen - mean) < 1e-7 * (1 + abs(mean)):
+        return 0.0
+    return (
+        (seen - mean) / math.sqrt(variance) if variance > 1e-9 else math.copysign(99, seen - mean)
+    )
+
+
+def count_z(seen: float, mean: float, variance: float) -> float:
+    """For a number of clusters, by its deviance, which stays right where few are expected."""
+    if mean <= 0 or variance <= 0:
+        return _z(seen, mean, 0)
+
+    def deviance(o: float, e: float) -> float:
+        return o * math.log(o / e) if o > 0 else 0.0
+
+    trials = max(mean / max(1 - variance / mean, 1e-9), seen, mean * (1 + 1e-9))
+    total = deviance(seen, mean) + deviance(trials - seen, trials - mean)
+    return math.copysign(math.sqrt(max(2 * total, 0)), seen - mean)
+
+
+def _worst(checks: Sequence[Check]) -> list[Check]:
+    """The most surprising of several checks, allowing for their number."""
+    if not checks:
+        return []
+    worst = max(checks, key=lambda check: abs(check.z))
+    p = min(1, worst.p_value * len(checks))
+    z = math.copysign(NormalDist().inv_cdf(p / 2), worst.z) if p > 1e-300 else worst.z
+    return [Check(worst.name, z, worst.seen, worst.spares_naive, worst.advice)]
+
+
+_STRETCHES = (
+    "have nobody treated",
+    *(f"have over {20 * i}% and up to {20 * i + 20}% treated, but not all" for i in range(5)),
+    "are wholly treated",
+)
+
+
+def _stretches(k: Numbers, size: int) -> Floats:
+    stretch = np.where(k == size, 6, -(-5 * k // size))
+    return 1.0 * (stretch == np.arange(7)[:, None])
+
+
+def _mixed_pairs(k: Numbers, size: int) -> Floats:
+    return 2 * k * (size - k) / max(size * (size - 1), 1)
+
+
+def check_counts(
+    tally: Tally, designs: Sequence[Design], estimated: bool = False, loosest: float = LOOSEST
+) -> list[Check]:
+    """`designs` has one for each stratum. `estimated` says that their chances are the data's."""
+    fixed = np.array([design.fixed for design in designs])[tally.stratum]
+    labelled = tally.share[0] != UNKNOWN
+    share = tally.share if labelled else _nearest_shares(tally, designs)
+    k = np.where(fixed, fixed_count(share, tally.size), tally.k)  # the misses are judged apart
+    drawn = np.where(fixed, UNKNOWN, tally.share)  # coins are judged given the share, if known
+    kinds: dict[tuple[int, float, int], list[int]] = {}
+    for row, kind in enumerate(zip(tally.stratum, drawn, tally.size.tolist(), strict=True)):
+        kinds.setdefault(kind, []).append(row)
+    law = [
+        (designs[g].count_chances(size) if p == UNKNOWN else binomial(size, p), np.array(rows))
+        for (g, p, size), rows in kinds.items()
+    ]
+
+    checks = _arm_shares(tally, share, fixed, labelled)
+    if not labelled:
+        seen, mean, variance = _sums(tally, k, law, lambda k, size: k / size)
+        n = tally.n.sum()
+        text = f"clusters are {seen / n:.1%} treated on average, where {mean / n:.1%} is expected"
+        checks.append(Check("treated share", _z(seen, mean, variance), text))
+    elif not estimated:
+        checks += _arm_sizes(tally, designs)
+    if any(check.fails for check in checks):  # a wrong share would trip the rest too
+        return checks
+    if fixed.any():
+        ratio, error = tally.where(fixed).looseness(share[fixed])
+        text = f"the counts stray from their targets with {ratio:.2f} times the variance of coins"
+        checks.append(Check("fixed counts", max(ratio / loosest - 1, 0) / error, text, True))
+    seen, mean, variance = _sums(tally, tally.k, law, _mixed_pairs)
+    slack = PAIR_SLACK * mean * fixed.any()
+    mixed = tally.n @ ((tally.k > 0) & (tally.k < tally.size))
+    text = f"{mixed:,.0f} clusters hold both treated and untreated units, where none should"
+    if mean > 0:
+        text = f"two units of a cluster differ in treatment {seen / mean:.2f} times as often as expected"
+    z = _z(seen, np.clip(seen, mean - slack, mean + slack), variance + fixed.any() * mean / 4)
+    checks.append(Check("mixing within clusters", z, text, True))
+    counts = zip(_STRETCHES, _sums(tally, k, law, _stretches).T, strict=True)
+    return checks + _worst(
+        [
+            Check(
+                "spread of the shares",
+                count_z(*sums),
+                f"{sums[0]:,.0f} clusters {text}, where {sums[1]:,.1f} are expected",
+                True,
+            )
+            for text, sums in counts
+        ]
+    )
+
+
+def _nearest_shares(tally: Tally, designs: Sequence[Design]) -> Floats:
+    shares = np.empty(len(tally.k))
+    for g, design in enumerate(designs):
+        own, options = tally.stratum == g, np.array(design.shares)
+        size, k = tally.size[own, None], tally.k[own, None]
+        distance = np.abs(k - fixed_count(options, size)) + 0.1 * np.abs(k / size - options)
+        distance += 1e9 * (np.isin(options, (0, 1)) & (k != options * size))  # those never miss
+        shares[own] = options[distance.argmin(axis=1)]
+    return shares
+
+
+def _arm_shares(tally: Tally, share: Floats, fixed: Bools, labelled: bool) -> list[Check]:
+    checks = []
+    for value in np.unique(share[fixed | labelled]).tolist():
+        own = (share == value) & (fixed | labelled)
+        arm = tally.where(own)
+        target = arm.n @ np.where(fixed[own], fixed_count(value, arm.size), value * arm.size)
+        units, treated = float(arm.n @ arm.size), float(arm.n @ arm.k)
+        slack = SHARE_SLACK * units * (fixed[own].any() and 0 < value < 1)
+        mean = float(np.clip(treated, target - slack, target + slack))
+        text = f"the clusters of the share {value:g} are {treated / units:.1%} treated"
+        if value in (0, 1):
+            arms = ("untreated", "treated") if value else ("treated", "untreated")
+            text = (
+                f"{abs(treated - target):,.0f} units are {arms[0]} in clusters of the share "
+                f"{value:g}, where all should be {arms[1]}"
+            )
+        z = count_z(treated, mean, mean * (1 - mean / units))
+        checks.append(Check("each share is met", z, text))
+    return _worst(checks)
+
+
+def _arm_sizes(tally: Tally, designs: Sequence[Design]) -> list[Check]:
+    checks = []
+    for g, design in enumerate(designs):
+        n = tally.n @ (tally.stratum == g)
+        for share, chance in zip(design.shares, design.chances, strict=True):
+            seen = tally.n @ ((tally.stratum == g) & np.isclose(tally.share, share, atol=1e-6))
+            text = (
+                f"{seen:,.0f} clusters drew the share {share:g}, where {n * chance:,.1f} are "
+                "expected"
+            )
+            z = count_z(seen, n * chance, n * chance * (1 - chance))
+            advice = "Leave design= out, to read the chances from the saturation column."
+            checks.append(Check("chances of the shares", z, text, advice=advice))
+    return _worst(checks)

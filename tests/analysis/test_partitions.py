@@ -1,0 +1,113 @@
+"""Dask frames, on a real cluster of two processes."""
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from dask import distributed
+
+from qinikit import QiniError, designs
+from qinikit._analysis import partitions
+from tests.plain import FORMULA, small_data
+from tests.shapes import FIVE, Shape
+
+pytestmark = small_data
+
+
+@pytest.fixture(scope="module", autouse=True)
+def client():
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def spread(df):
+    """Clusters straddle the partitions, one of which is empty."""
+    ddf = dd.from_pandas(df.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=3)
+    return dd.concat([ddf, dd.from_pandas(df[:0], npartitions=1)])
+
+
+def experiment(shares, fixed=False):
+    df = Shape(0, "ragged", n=3_000, size=4, shares=shares, fixed=fixed).data
+    tied = df["s"].mask(df["s"] < 0.3, 0)
+    return df.assign(
+        s=tied, k=df["w"] * (1 + df["c"] % 3), g=df["c"] % 2, p=0.5, name="v" + df["c"].astype(str)
+    )
+
+
+def assert_close(ours, theirs, rtol=1e-7):
+    columns = ["budget", "gain", "se", "lower", "upper", "budget_se", "threshold", "tie_share"]
+    np.testing.assert_allclose(
+        ours.to_frame()[columns], theirs.to_frame()[columns], rtol=rtol, atol=1e-8
+    )
+    np.testing.assert_allclose(*([c.auc.estimate, c.auc.se] for c in (ours, theirs)), rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("shares", "how"),
+    [
+        ([0.5], {"estimator": "naive", "cluster": None}),
+        ([0.5], {"estimator": "beta=2", "propensity": "p", "cluster": "name", "model": "mean"}),
+        ([0.5], {"estimator": "additive", "strata": "g", "cluster": ["c", "g"], "model": "mean"}),
+        ([0, 0.5], {"estimator": "additive", "design": designs.Holdout(0.5)}),
+        ([0, 1], {"estimator": "ipw", "design": designs.WholeClusters(0.5)}),
+        (FIVE, {"estimator": "additive", "saturation": "share"}),
+        (FIVE, {"estimator": "regression", "design": designs.Saturation(FIVE)}),
+    ],
+)
+def test_a_dask_frame_gives_pandas_gains_and_errors(shares, how):
+    df, how = experiment(shares), {"cluster": "c", "cost": "k", "n_points": 10} | how
+    ours, theirs = (d.qini("y ~ treat(w) + score(2 * s)", **how) for d in (spread(df), df))
+    assert_close(ours, theirs, 1e-4 if how["estimator"] == "regression" else 1e-7)
+    assert ours.valid
+
+
+def test_decisions_and_the_summary_need_no_rows_either():
+    df = experiment([0.5])
+    df.loc[7, "y"] = np.nan
+    how = {"cost": "k", "propensity": 0.5, "missing": "drop_clusters", "n_points": 4}
+    ours, theirs = spread(df).qini(FORMULA, **how), df.qini(FORMULA, **how)
+    for where in ({"fraction": [0.123, 0.9]}, {"budget": [1.0]}):
+        np.testing.assert_allclose(ours.at(**where), theirs.at(**where), rtol=1e-7)
+    assert "(1 whole clusters)" in ours.summary()
+    for work in (ours.band, ours.bootstrap, ours.random_baseline):
+        with pytest.raises(QiniError, match="not supported on a Dask frame"):
+            work()
+
+
+def test_past_the_limit_on_labels_folds_come_from_a_hash(monkeypatch):
+    monkeypatch.setattr(partitions, "MOST_LABELS", 0)
+    df = experiment([0.5])
+    ours, theirs = (
+        d.qini(FORMULA, model="mean", n_points=2).at(fraction=1) for d in (spread(df), df)
+    )
+    assert (ours.estimate, ours.se) == pytest.approx(
+        (theirs.estimate, theirs.se), abs=0.05 * theirs.se
+    )
+
+
+def test_an_undeclared_design_is_recognised():
+    curve = spread(experiment([0, 1])).qini(FORMULA, n_points=2)
+    assert not curve.valid and "WholeClusters" in curve.summary()
+
+
+@pytest.mark.parametrize(
+    ("formula", "how", "name"),
+    [
+        (FORMULA + " + x", {}, "covariates"),
+        (FORMULA, {"model": "ols"}, "model="),
+        (FORMULA, {"weights": "k"}, "weights="),
+        (FORMULA, {"ties": "random"}, "ties="),
+        ("y ~ treat(w) + score(s.rank())", {}, "other rows"),
+        ("y ~ treat(w) + score(s - np.mean(s))", {}, "other rows"),
+    ],
+)
+def test_the_rest_is_refused_by_name(formula, how, name):
+    with pytest.raises(QiniError, match=name):
+        spread(experiment([0.5])).qini(formula, **how)
+    with pytest.raises(QiniError, match="Only df.qini"):
+        spread(experiment([0.5])).qini.diagnose(FORMULA)

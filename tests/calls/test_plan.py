@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import qinikit
+from qinikit import QiniError
+from qinikit.designs import Coins, Saturation, WholeClusters
+from tests.plain import FORMULA, small_data
+from tests.shapes import FIVE, Shape
+
+pytestmark = small_data
+
+
+@pytest.mark.parametrize("shares", [FIVE, [0.5]])
+@pytest.mark.parametrize("kind", ["additive", "ragged"])
+def test_predicted_errors_are_within_15_percent_of_those_of_an_experiment(kind, shares):
+    design, df = (
+        Saturation(shares),
+        Shape(1, kind, n=20_000, size=3, shares=shares).data.assign(t=lambda d: d["x"] + d["s"]),
+    )
+    pilot = Shape(0, kind, n=3_000, size=3).data.assign(t=lambda d: d["x"] + d["s"])
+    plan = qinikit.plan(
+        pilot,
+        cluster="c",
+        outcome="y",
+        score=["s", "t"],
+        n_clusters=20_000,
+        designs=[design],
+        gap=0.05,
+    )
+    for row in plan.table.itertuples():
+        both = df.qini.compare(
+            "y ~ treat(w) + cluster(c)",
+            score=["s", "t"],
+            design=design,
+            estimator=row.estimator,
+            model="mean",
+            n_points=10,
+        )
+        assert row.error == pytest.approx(
+            np.sqrt(np.mean(both["s"].to_frame()["se"][1:] ** 2)), rel=0.15
+        )
+        if row.estimator in ("naive", "additive"):
+            needed = 20_000 * (2.8 * both.area_differences()["se"][0] / 0.05) ** 2
+            assert row.clusters_to_tell_apart == pytest.approx(needed, rel=0.3)
+
+
+def test_the_clusters_needed_give_the_precision():
+    plan = qinikit.plan(sizes=6, sd=1, precision=0.1, effect=0.3)
+    assert plan.design == Saturation(FIVE) and 'estimator="auto"' in plan.recommendation
+    row = plan.table.set_index(["design", "estimator"]).loc[repr(plan.design), "regression"]
+    df = Shape(0, "additive", n=int(row["clusters_needed"]), size=6).data
+    found = df.qini(FORMULA, design=plan.design, estimator="auto", n_points=10).to_frame()[1:]
+    assert (found["upper"] - found["gain"]).mean() == pytest.approx(0.1, rel=0.15)
+
+
+def test_narrow_rows_that_assume_much_or_show_little_are_not_trusted():
+    plan = qinikit.plan(sizes=30, mean=0.2, n_clusters=2_000, designs=[Coins(), WholeClusters()])
+    assert not plan.table["trusted"].any() and plan.recommendation.startswith("None of these")
+    assert plan.table.query("design == 'WholeClusters(0.5)'")["shows"].tolist()[1] == "treating all"
+    assert "mark-line" in plan.plot()._repr_mimebundle_()["image/svg+xml"]
+    assert "<details>" in plan._repr_mimebundle_()["text/html"]
+    assert len(plan.to_frame()) == 10 * len(plan.table)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"sizes": 5},
+        {"sizes": 0, "sd": 1},
+        {"sizes": 5, "sd": -1},
+        {"sizes": 5, "sd": 1, "designs": [0.5]},
+        {"size": 5},
+    ],
+)
+def test_a_plan_with_nothing_to_go_on_is_refused(arguments):
+    with pytest.raises(QiniError):
+        qinikit.plan(**arguments)
