@@ -26,7 +26,7 @@ MAX_STRATA_TIMES_POINTS = 50_000_000
 
 
 def memory() -> float:
-    """The bytes that this process may use: the computer's, or less in a container such as Binder."""
+    """The bytes that this process may use: the computer's, or a container's, as on Binder."""
     limits = [64e9]  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]

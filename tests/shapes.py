@@ -16,7 +16,7 @@ SHAPES = {
     "complements": lambda c, w: 0.6 * (_sum(c, w * c.quality) / (0.5 * c.size)) ** 2,
     "threshold": lambda c, w: 0.5 * (_sum(c, w) >= 0.35 * c.size),
     "first one counts": lambda c, w: 0.4 * (_sum(c, w * (c.quality > 0.3)) > 0),
-    "critical mass": lambda c, w: 0.6 / (1 + np.exp(-20 * (_sum(c, w * c.quality) / c.size - 0.27))),
+    "critical mass": lambda c, w: 0.6 / (1 + np.exp(5.4 - 20 * _sum(c, w * c.quality) / c.size)),
     "backlash": lambda c, w: 0.5 * np.sin(2.6 * _sum(c, w * (0.5 + c.quality)) / c.size),
     "ragged": lambda c, w: 0.3 * np.sqrt(_sum(c, w * c.quality)),
     "villages": lambda c, w: (

@@ -117,7 +117,8 @@ def advise(
     elif "additive" in fits:
         advice.append(
             "The tests found no interaction, but they are weak, so that is no ground to trust the "
-            f"default estimator, which assumes none. {_without_advice(leeway(fits['additive']).line)}"
+            "default estimator, which assumes none. "
+            f"{_without_advice(leeway(fits['additive']).line)}"
         )
     costs = [r for r in rungs if r.of == "cost" and r.verdict == "differ"]
     if any(rung.verdict == "differ" for rung in gains):  # the naive estimator is already out
@@ -127,7 +128,8 @@ def advise(
     ):
         rung = costs[-1]
         advice.append(
-            f"Costs interfere: at the fraction {rung.fraction:.3g} the {rung.simpler} budget is too "
+            f"Costs interfere: at the fraction {rung.fraction:.3g} the {rung.simpler} budget is "
+            "too "
             f"{'high' if rung.gap > 0 else 'low'} by {abs(rung.gap):.2g}. Set a budget by "
             f'estimator="auto", or at least by estimator="{rung.richer}".'
         )

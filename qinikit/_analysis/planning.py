@@ -32,6 +32,7 @@ class Population:
 
     sizes: Ints  # (N,)
     variance: Floats  # (N,) of each one's centred total
+    unexplained: Floats  # (N,) the part of it that a model of the size leaves
     within: Floats  # (N,) the sum of its units' variances
     scores: Floats | None  # (1 or 2, n), by cluster; None to make them up
     correlation: float  # of two made-up scores
@@ -151,7 +152,7 @@ def regression_errors(
     rng = np.random.default_rng([seed, 8])
     count = min(n, max(400, int(_TRIAL_ROWS / population.sizes.mean())))
     picked, cluster, scores = population.sample(count, rng)
-    sizes, spread = population.sizes[picked], np.sqrt(population.by_size(population.variance))
+    sizes, spread = population.sizes[picked], np.sqrt(population.by_size(population.unexplained))
     treated = randomise(design, cluster, rng.random(len(cluster)), rng)[1]
     quieter = count / n
     typical = np.sqrt(np.mean(spread**2))

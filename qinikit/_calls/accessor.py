@@ -25,7 +25,7 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @pd.api.extensions.register_dataframe_accessor("qini")
 class QiniAccessor:
-    """Call it for a curve, as `qinikit.qini`; or use `.compare`, `.value`, `.diagnose`, `.spillover`."""
+    """Call it, as `qinikit.qini`; or use `.compare`, `.value`, `.diagnose`, `.spillover`."""
 
     def __init__(self, df: Any) -> None:
         self._df = df

@@ -402,7 +402,8 @@ def spillover(
     >>> import qinikit
     >>> two = qinikit.designs.Saturation([0.2, 0.8])
     >>> df = qinikit.simulate(n_buyers=20_000, n_items=5, design=two, seed=0).data
-    >>> found = df.qini.spillover("bought ~ treat(treated) + cluster(buyer) + saturation(saturation)")
+    >>> formula = "bought ~ treat(treated) + cluster(buyer) + saturation(saturation)"
+    >>> found = df.qini.spillover(formula)
     >>> bool(found.to_frame().set_index("effect")["upper"]["spillover_untreated"] < 0)
     True
     """

@@ -191,7 +191,7 @@ def _described(
     basis = (
         f"of {units} units, whose totals have a standard deviation of {variance.mean() ** 0.5:.3g}"
     )
-    return Population(listed, variance, within, None, correlation, effect), basis
+    return Population(listed, variance, variance, within, None, correlation, effect), basis
 
 
 def _errors(
@@ -253,14 +253,15 @@ def _advice(best: pd.Series, n: int, precision: float | None, gap: float | None)
     if not best["trusted"]:
         return (
             "None of these designs gives a whole curve without an assumption that the data cannot "
-            "check. Add one whose share varies by cluster, such as Saturation([0, 0.25, 0.5, 0.75, 1])."
+            f"check. Add one whose share varies by cluster, such as {DESIGNS[2]}."
         )
     advice = (
-        f'Use {best["design"]} with estimator="auto". With {n:,} clusters, expect intervals of about '
-        f"±{best['margin']:.2g} along the curve."
+        f'Use {best["design"]} with estimator="auto". With {n:,} clusters, expect intervals of '
+        f"about ±{best['margin']:.2g} along the curve."
     )
     if precision is not None:
-        advice += f" For ±{precision:g}, it takes about {float(f'{best.clusters_needed:.2g}'):,.0f} clusters."
+        count = float(f"{best.clusters_needed:.2g}")
+        advice += f" For ±{precision:g}, it takes about {count:,.0f} clusters."
     if gap is not None:
         count = float(f"{best.clusters_to_tell_apart:.2g}")
         advice += (

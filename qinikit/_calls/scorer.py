@@ -78,7 +78,8 @@ def _predictions(estimator: Any, X: Any) -> np.ndarray:
     if predicted.size != len(X) or not np.isfinite(predicted).all():
         raise QiniError(
             f"The model must predict one finite number for each of the {len(X):,} rows, but gave "
-            f"the shape {predicted.shape}, with {np.count_nonzero(~np.isfinite(predicted)):,} missing."
+            f"the shape {predicted.shape}, with {np.count_nonzero(~np.isfinite(predicted)):,} "
+            "missing."
         )
     return predicted.ravel()
 

@@ -42,4 +42,5 @@ def verdict(
         f'<details><summary style="cursor:pointer">{plain(title)}</summary>{table(frame)}</details>'
         for title, frame in tables.items()
     )
-    return f'<div class="mathjax_ignore tex2jax_ignore" style="max-width:820px"><ul>{items}</ul>{picture}{folded}</div>'
+    opening = '<div class="mathjax_ignore tex2jax_ignore" style="max-width:820px">'
+    return f"{opening}<ul>{items}</ul>{picture}{folded}</div>"

@@ -54,7 +54,10 @@ def randomisation(source: Source) -> tuple[str, str]:
         text = repr(designs[0]) if len(designs) == 1 else f"one for {strata}"
         text += f", read from {names.saturation}" if blueprint.estimated else ", as given"
         if any(design.fixed for design in designs):
-            text += ". Counts that miss their targets by a unit or two are accepted as rounding or attrition"
+            text += (
+                ". Counts that miss their targets by a unit or two are accepted as rounding or "
+                "attrition"
+            )
         return "Design", text
     low, high = min(source.census.propensities), max(source.census.propensities)
     span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
@@ -140,7 +143,8 @@ def gaps(fit: Fit) -> str:
     if identified.all():
         return ""
     return (
-        f"{(~identified).sum():,} of the {len(identified):,} points are not identified, and have no "
+        f"{(~identified).sum():,} of the {len(identified):,} points are not identified, and have "
+        "no "
         f"number. {why_unidentified(fit.source, fit.estimator)}"
     )
 

@@ -65,7 +65,7 @@ def ladder_of(
     slots: int = 1,
     by_spend: bool = False,
 ) -> Ladder:
-    """With several arms, or `by_spend`, the curve's axis is the expected cost, and not the units."""
+    """With several arms, or `by_spend`, the axis is the expected cost, and not the units."""
     if isinstance(score, dict):
         priority, extra, moves = _upgrades(score, costs, slots)
         spend = extra if weights is None else extra * np.tile(weights, slots)

@@ -30,7 +30,8 @@ class Counted:
     def __add__(self, other: "Counted") -> "Counted":
         if self.values.dtype != other.values.dtype and len(self.values) and len(other.values):
             raise QiniError(
-                "The score holds integers too large for a float in only some partitions. Rescale it."
+                "The score holds integers too large for a float in only some partitions. Rescale "
+                "it."
             )
         values, index = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
         return Counted(

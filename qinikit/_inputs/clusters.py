@@ -16,7 +16,8 @@ def code_clusters(columns: Sequence[Column]) -> tuple[Ints, Numbers | None]:
     for column in columns[1:]:
         inner = _in_label_order(*_code(column))
         outer = _in_label_order(codes, labels)
-        codes, labels = pd.factorize(outer.astype(np.int64) * (int(inner.max()) + 1) + inner)
+        both = outer.astype(np.int64) * (int(inner.max()) + 1) + inner
+        codes, labels = np.unique(both, return_inverse=True)[1], None
     return codes, labels
 
 

@@ -16,12 +16,13 @@ from qinikit._inputs.totals import repeated_cautions
 from qinikit._types import Floats, Ints
 
 
-def read_pilot(df: Any, request: Request) -> tuple[Ints, Floats, Floats, Floats | None]:
-    """Each cluster's size, squared centred total and sum of squares; and any scores, by cluster."""
+def read_pilot(df: Any, request: Request) -> tuple[Ints, Floats, Floats, Floats, Floats | None]:
+    """The first fields of a `planning.Population`."""
     roles = name_roles(df, request, "score", several=True)
     if not (len(roles["outcome"]) == 1 and roles["cluster"] and len(roles["score"]) <= 2):
         raise QiniError(
-            'A pilot needs one outcome and the cluster, as in "y ~ cluster(c)", and at most two scores.'
+            'A pilot needs one outcome and the cluster, as in "y ~ cluster(c)", and at most two '
+            "scores."
         )
     roles = replace(
         roles,
@@ -36,7 +37,8 @@ def read_pilot(df: Any, request: Request) -> tuple[Ints, Floats, Floats, Floats 
         for caution in repeated_cautions(str(roles.name("outcome")), y, cluster, sizes):
             raise QiniError(caution)
     y -= y.mean()
-    variance = np.bincount(cluster, y).astype(float) ** 2
+    totals = np.bincount(cluster, y).astype(float)
+    variance = totals**2
     if not variance.max() > 1e-20 * np.square(y).sum() or not y.any():
         raise QiniError(
             "The pilot's clusters all have the same total, so it shows no spread. Pass sd=."
@@ -49,4 +51,6 @@ def read_pilot(df: Any, request: Request) -> tuple[Ints, Floats, Floats, Floats 
             for code in roles["score"]
         ]
         scores = np.array(ranks)
-    return sizes, variance, np.bincount(cluster, y * y).astype(float), scores
+    by_size = np.vander(sizes / sizes.mean(), 3)
+    unexplained = (totals - by_size @ np.linalg.lstsq(by_size, totals, rcond=1e-8)[0]) ** 2
+    return sizes, variance, unexplained, np.bincount(cluster, y * y).astype(float), scores

@@ -70,7 +70,8 @@ def name_arms(name: str, labels: Sequence[Any], treated: Any, control: Any, many
     if len(arms) < 2 or (len(arms) > 2 and not told) or len(arms) > 100:
         fix = (
             "To evaluate one of them, pass treated= and control=. For several, pass control= and a "
-            "dict of scores. If some labels are totals, units or a repeated header, drop their rows."
+            "dict of scores. If some labels are totals, units or a repeated header, drop their "
+            "rows."
             if len(arms) > 2
             else "An experiment needs both treated and untreated units."
         )

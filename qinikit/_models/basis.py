@@ -169,7 +169,8 @@ class Basis:
         """(N, features) in the experiment, for the clusters in the given order."""
         n = experiment.n_clusters
         side = 2 * experiment.cluster + experiment.treated
-        indexes, still = {"count": experiment.counts[order].astype(float)}, [np.ones(n)]
+        indexes = {"count": experiment.counts[order].astype(float)}
+        still: list[Numbers] = [np.ones(n)]
         sizes = experiment.sizes[order].astype(float)
         for name in ("high", "highest", "low"):
             sums = np.bincount(side, self.powers[name][level], 2 * n).reshape(n, 2)[order]

@@ -49,7 +49,7 @@ class Model:
 def _sums_by_size(
     responses: Sequence[Callable[[Part], Floats]], part: Part
 ) -> tuple[dict[int, Floats], Floats]:
-    """For each size, products of (1, size, count, totals); and the covariates' first two moments."""
+    """For each size, products of (1, size, count, totals); and two moments of the covariates."""
     experiment = part.experiment
     sizes = experiment.sizes
     totals = [experiment.totals(values_of(part)) for values_of in responses]
@@ -138,7 +138,7 @@ def fit_model(
 
 
 def _linear_effects(basis: Basis) -> Floats:
-    """For each quarter of the ranking: the features of a usual cluster of such units, all treated."""
+    """For each quarter of the ranking: features of a usual cluster of such units, all treated."""
     effects, at = np.zeros((4, len(basis.groups))), 0
     reached = basis.levels.reached[1:] / basis.levels.reached[-1]
     ranks = 1 + np.searchsorted(reached, (np.arange(128) + 0.5) / 128).reshape(4, 32)
@@ -229,7 +229,7 @@ def slopes(
     weights_of: Callable[[Part], tuple[Terms, Floats]],
     part: Part,
 ) -> tuple[Floats, Floats]:
-    """At each point, Σ x(π) − ω·x(W) and Σ ω·Y. `weights_of` gives ω's gains, and ω at the origin."""
+    """At each point, Σ x(π) − ω·x(W) and Σ ω·Y. `weights_of` gives ω's gains and its origin."""
     seen, (weights, origin) = model.observed_of(part), weights_of(part)
     found = np.zeros((weights.n_points, seen.features.shape[1] + seen.totals.shape[1]))
     for slab, rows in weights.placed_slabs():

@@ -21,7 +21,7 @@ PRIOR_WEIGHT = 1.0
 #: An effect is taken to be at least this share of the outcome's spread between clusters.
 LEAST_EFFECT = 0.25
 #: For all that no feature can express, in a cluster that a policy treats in part: a share of the
-#: effect. Without it, the interval would shrink to nothing around a model that is only nearly right.
+#: effect. Without it, the interval would shrink to nothing around a nearly right model.
 UNMODELLED = 0.03
 _ROUNDS = 12
 

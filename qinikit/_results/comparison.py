@@ -181,7 +181,8 @@ class Comparison:
                 for n, (gap, _) in found.items()
             }
             notes = [f"Warning: {caution}" for name in others for caution in found[name][1]][:2]
-            title = f"Difference from {reference}, with paired {100 * fit.source.method.level:g}% intervals"
+            percent = 100 * fit.source.method.level
+            title = f"Difference from {reference}, with paired {percent:g}% intervals"
         else:
             gaps = {
                 label[name]: frames[label[name]].assign(

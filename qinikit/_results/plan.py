@@ -22,7 +22,8 @@ class Plan:
     ----------
     table : DataFrame
         A row for each `design` and `estimator`: the standard `error` and the interval's half-width
-        `margin`, as root mean squares along the curve; what the row `shows` and `assumes`; and whether it is
+        `margin`, as root mean squares along the curve; what the row `shows` and `assumes`; and
+        whether it is
         `trusted`, so that its interval needs no assumption that the data cannot check. With a
         precision it has `clusters_needed`, and with a gap `clusters_to_tell_apart`.
     design : Design
@@ -95,7 +96,8 @@ class Plan:
             frames,
             "How wide an honest interval will be, by design",
             [
-                "Lower is better. Each design has its best estimator among regression and IPW. A dot stands alone where the design shows no other policy."
+                "Lower is better. Each design has its best estimator among regression and IPW. A "
+                "dot stands alone where the design shows no other policy."
             ],
             y_title="Half the interval, in gain per cluster",
             legend=True,

@@ -35,7 +35,10 @@ th, td { text-align: right; padding: 1px 8px; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
 .warnings { border-left: 4px solid #D55E00; padding-left: 10px }
 """
-_PRINT = "@media print {{ body {{ margin: 0; max-width: none; font-size: {:.1f}px }} img {{ max-height: {:.0f}mm }} }}"
+_PRINT = (
+    "@media print {{ body {{ margin: 0; max-width: none; font-size: {:.1f}px }} "
+    "img {{ max-height: {:.0f}mm }} }}"
+)
 
 
 def number(value: float) -> str:
@@ -183,7 +186,8 @@ def _sufficient(steps: list[Decision]) -> tuple[Decision, str]:
     )
     note = (
         "No budget was given, so this is the smallest step in the table that earns nine tenths of "
-        "the best one's gain. Its range is a little wider than the table's, to allow for picking it."
+        "the best one's gain. Its range is a little wider than the table's, to allow for picking "
+        "it."
     )
     return replace(step, lower=lower, upper=upper), note * (len(known) > 1 and best > 0)
 
@@ -205,10 +209,12 @@ def _decision(fit: Fit, decision: Decision, words: Words) -> tuple[str, list[str
     whom, gain = _whom(decision, words), decision.estimate
     if math.isnan(gain):
         return f"These data cannot tell the effect of {whom[0].lower()}{whom[1:]}", []
-    amount = f"about {number(abs(gain))} {'extra' if gain >= 0 else 'fewer'} {words.outcome} {words.scale}"
+    more = "extra" if gain >= 0 else "fewer"
+    amount = f"about {number(abs(gain))} {more} {words.outcome} {words.scale}"
     title = f"{whom} brings {amount}"
     lead = [
-        f"The likely range is {number(decision.lower)} to {number(decision.upper)} ({100 * decision.level:g}% interval)."
+        f"The likely range is {number(decision.lower)} to {number(decision.upper)} "
+        f"({100 * decision.level:g}% interval)."
     ]
     if decision.lower <= 0 <= decision.upper:
         title = f"These data cannot tell whether {whom[0].lower()}{whom[1:]} helps"
@@ -240,7 +246,8 @@ def _verdict(fit: Fit, fits: Mapping[str, Fit], kind: str) -> tuple[str, str]:
     if close:
         return (
             f"These data cannot tell whether “{name}” is better than “{close[0]}”",
-            f"“{name}” is ahead over the whole curve, but by no more than chance could give. The figures below are for it.",
+            f"“{name}” is ahead over the whole curve, but by no more than chance could give. The "
+            "figures below are for it.",
         )
     rest = f"“{others[0]}”" if len(others) == 1 else f"the other {len(others)}"
     return (

@@ -43,7 +43,7 @@ class Spillover:
         )
 
     def plot(self) -> "alt.LayerChart":
-        """The treated and the untreated units' outcomes against the share that their cluster drew."""
+        """Treated and untreated units' outcomes against the share that their cluster drew."""
         return altair_chart(self._chart())
 
     def _chart(self) -> charts.Spec:

@@ -41,7 +41,7 @@ def rates_of(world: World) -> Floats:
 def true_curve(
     world: World, sample: Sample, ladder: Ladder, n_points: int, outcome: str, with_cost: bool
 ) -> tuple[Floats, Floats]:
-    """The gains and the budgets. Without the cost, a budget is the expected cost or the fraction."""
+    """Gains and budgets. Without the cost, a budget is the expected cost or the fraction."""
     n_buyers, n, price, rates = (
         len(sample.sizes),
         len(sample.base),

@@ -12,7 +12,6 @@ from qinikit._engine.layout import Block, Layout
 from qinikit._engine.part import Part
 from qinikit._engine.terms import take_steps
 from qinikit._types import Bools, Floats, Ints
-from qinikit._uncertainty.spread import FEW_CLUSTERS
 from qinikit.designs._counts import CountAssignment
 from qinikit.designs._kinds import log_choose
 from qinikit.designs._law import Law
@@ -77,7 +76,7 @@ def _between_ends(
             chances = log_chances(law)
             matches = worth * np.exp(chances) * np.searchsorted(peers, chances + 0.7, "right")
             inner = np.arange(len(chances)) % (len(chances) - 1) > 0
-            return ((matches < FEW_CLUSTERS) & inner & (estimator.order >= len(chances) - 1))[
+            return ((matches < FEW_MATCHES) & inner & (estimator.order >= len(chances) - 1))[
                 :, None
             ]
 

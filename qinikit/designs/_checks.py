@@ -1,4 +1,4 @@
-"""Does the assignment look like the design? Each check rests on sums, so parts of the data merge."""
+"""Does the assignment look like the design? Each check rests on sums, so parts merge."""
 
 import math
 from dataclasses import dataclass

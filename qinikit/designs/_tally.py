@@ -90,7 +90,7 @@ class Tally:
         return float(self.n @ self.k / (self.n @ self.size))
 
     def looseness(self, share: Floats) -> tuple[float, float]:
-        """The counts' squared misses over the variance of coins, and that ratio's error if coins."""
+        """The counts' squared misses over the variance of coins, and its error under coins."""
         variance = self.size * share * (1 - share)
         misses = (self.k - fixed_count(share, self.size)) * (variance > 0)
         total = float(self.n @ variance)
@@ -198,7 +198,10 @@ def check_counts(
     mixed = tally.n @ ((tally.k > 0) & (tally.k < tally.size))
     text = f"{mixed:,.0f} clusters hold both treated and untreated units, where none should"
     if mean > 0:
-        text = f"two units of a cluster differ in treatment {seen / mean:.2f} times as often as expected"
+        text = (
+            f"two units of a cluster differ in treatment {seen / mean:.2f} times as often "
+            "as expected"
+        )
     z = _z(seen, np.clip(seen, mean - slack, mean + slack), variance + fixed.any() * mean / 4)
     checks.append(Check("mixing within clusters", z, text, True))
     counts = zip(_STRETCHES, _sums(tally, k, law, _stretches).T, strict=True)

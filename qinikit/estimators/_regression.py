@@ -15,7 +15,8 @@ def regression(order: int = 1) -> Estimator:
         missed = f"involves at most {order} treatments at a time"
     assumption = (
         "A cluster's total depends on how many of its units are treated and how high they score, "
-        f"and whatever that model misses {missed}. This is an assumption, and not double robustness."
+        f"and whatever that model misses {missed}. This is an assumption, and not double "
+        "robustness."
     )
     title = "regression" + f" with a correction of order {order}" * (order > 1)
     return replace(weighting_the_total("regression", title, assumption, order), modelled=True)

@@ -63,7 +63,8 @@ def spillovers() -> Explorer:
         direct = effects.loc["direct"].loc[0.5].iloc[0]
         everyone = effects.loc["overall", 1, 0]
         return chart, (
-            f"Within a half-coached town, the coached are ahead by {direct['estimate']:.2f}. Coaching "
+            f"Within a half-coached town, the coached are ahead by {direct['estimate']:.2f}. "
+            "Coaching "
             f"a whole town, in place of none, changes its rate by {everyone['estimate']:.2f} "
             f"({everyone['lower']:.2f} to {everyone['upper']:.2f})."
         )
@@ -125,7 +126,10 @@ def regression() -> Explorer:
             },
             {"mark": line, "encoding": place | {"y": height | {"field": "fitted"}}},
         ]
-        note = "The truth is dashed, and a dot's area is its share of the buyers. The solid line is the fit, with unlimited data."
+        note = (
+            "The truth is dashed, and a dot's area is its share of the buyers. The solid line "
+            "is the fit, with unlimited data."
+        )
         return charts.layers(
             marks, "A model of the buyer's total", [note], data=charts.records(data)
         ), (

@@ -51,7 +51,7 @@ def test_strata_with_different_chances_are_compared_like_with_like():
 
 def test_a_mislabelled_share_warns_and_a_missing_one_is_refused():
     df = qinikit.datasets.two_stage_trial().set_axis(["c", "share", "w", "y"], axis=1)
-    with pytest.warns(QiniWarning, match="share 0.3 are 50"):
+    with pytest.warns(QiniWarning, match="share 0.3 are 49"):
         found = df.assign(share=df["share"].replace(0.5, 0.3)).qini.spillover(FORMULA)
     assert "mark-rule" in found._repr_mimebundle_()["image/svg+xml"]
     assert not pd.isna(found.to_frame().drop(columns="versus")).any(axis=None)

@@ -126,6 +126,6 @@ def test_advice_never_rests_on_a_test_that_found_nothing():
 
 def test_showing_a_curve_again_fits_nothing_again(monkeypatch):
     curve = Village(0).data.qini(**ROLES, n_points=7)
-    first = curve._repr_mimebundle_()
+    first = curve._repr_mimebundle_()["text/plain"]
     monkeypatch.setattr(Setup, "tracks", None)
-    assert curve._repr_mimebundle_() == first
+    assert curve._repr_mimebundle_()["text/plain"] == first

@@ -37,7 +37,7 @@ def test_with_clusters_of_one_it_equals_maq(three, run):
 
 WAYS = np.array(list(product(range(3), repeat=3)))
 CHANCES = np.array([0.5, 0.3, 0.2])
-#: By hand: the first unit takes arm 1 and then 2, the second goes straight to 2, the third stops at 1.
+#: By hand: one unit takes arm 1, then 2; the second goes straight to 2; the third stops at 1.
 EFFECTS, COSTS = np.array([[4, 6], [1, 6], [1.5, 1]]), np.array([1, 2])
 PATH = {0: [0, 0, 0], 1: [1, 0, 0], 3: [1, 2, 0], 4: [2, 2, 0], 5: [2, 2, 1]}
 

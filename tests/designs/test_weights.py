@@ -137,7 +137,7 @@ def test_ipw_between_the_ends_of_a_saturation_design_is_not_falsely_sure():
             FORMULA, saturation="share", estimator="ipw", n_points=10
         ).to_frame()
     assert pd.Series(world.truth()).between(found["lower"], found["upper"]).all()
-    assert not found["widened"].iloc[-1]
+    assert (found["upper"] - found["gain"]).iloc[-1] < 0.3 < found["upper"][5] / 10
 
 
 @pytest.mark.parametrize("how", [{"design": Saturation(FIVE)}, {"saturation": "share"}])

@@ -177,9 +177,11 @@ def test_a_32_bit_index_type_changes_nothing(monkeypatch):
     df = Village(0, n=70_000, largest=2).data.assign(twin=lambda d: d["c"])
     how = ROLES | {"cluster": ["c", "twin"], "n_points": 30_000}
     wide, truth = df.qini(**how), qinikit.simulate(20_000).true_curve().auc
-    monkeypatch.setattr(np, "intp", np.int32)
-    assert_same(df.qini(**how), wide)
-    assert qinikit.simulate(20_000).true_curve().auc == truth
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "intp", np.int32)
+        narrow = df.qini(**how)
+        assert qinikit.simulate(20_000).true_curve().auc == truth
+    assert_same(narrow, wide)
 
 
 def test_taking_clusters_takes_every_field():

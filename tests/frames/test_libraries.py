@@ -39,7 +39,11 @@ def test_other_frames_give_pandas_numbers_and_keep_large_ids_apart(convert):
 
 def test_a_lazy_frame_computes_only_the_named_columns():
     _, df = frame(600)
-    lazy = pl.from_pandas(df).lazy().with_columns(bad=pl.lit("x").cast(pl.Int64) + pl.col("c"))
+    lazy = (
+        pl.from_pandas(df)
+        .lazy()
+        .with_columns(bad=(pl.col("c").cast(pl.String) + "x").cast(pl.Int64))
+    )
     assert_same(lazy.qini(FORMULA), df.qini(FORMULA))
     assert pl.from_pandas(df).qini.diagnose(FORMULA).advice == df.qini.diagnose(FORMULA).advice
     with pytest.raises(QiniError, match="Did you mean 'bad'"):

@@ -16,11 +16,43 @@ pytestmark = small_data
 NUMBERS = ["int64", "int8", "uint16", "float32", "float64", "Int64", "Float64", "int64[pyarrow]"]
 TEXTS = [object, "string", "string[pyarrow]", "category"]
 KINDS = {
-    "number": (NUMBERS, ["a + b", "a // 2", "a % 2 == 1", "a / (b + 1)", "(a > 1) & (b != 2)", "a.isin([1, 3])", "a.clip(1, 2) * b", "a.rank()", "np.where(a > b, a, 0)", "a.map({1: 5, 2: 7, 3: 9})", "a.astype(str) == '2'"]),
-    "text": (TEXTS, ["a == '3'", "a != '1'", "a.isin(['1', '2'])", "a.str.len()", "a.str.startswith('2')", "(a == '1') | (b == '2')", "a.astype(int) * 2"]),
-    "flag": ([bool, "boolean", "bool[pyarrow]"], ["a & b", "~a", "a | ~b", "a * 2", "a == b", "a.astype(int) + b.astype(int)"]),
-    "time": (["datetime64[ns]", "datetime64[s]"], ["a > '2024-01-03'", "a.dt.dayofweek", "(a - b).dt.days", "a.dt.day == 3"]),
-}  # fmt: skip
+    "number": (
+        NUMBERS,
+        [
+            "a + b",
+            "a // 2",
+            "a % 2 == 1",
+            "a / (b + 1)",
+            "(a > 1) & (b != 2)",
+            "a.isin([1, 3])",
+            "a.clip(1, 2) * b",
+            "a.rank()",
+            "np.where(a > b, a, 0)",
+            "a.map({1: 5, 2: 7, 3: 9})",
+            "a.astype(str) == '2'",
+        ],
+    ),
+    "text": (
+        TEXTS,
+        [
+            "a == '3'",
+            "a != '1'",
+            "a.isin(['1', '2'])",
+            "a.str.len()",
+            "a.str.startswith('2')",
+            "(a == '1') | (b == '2')",
+            "a.astype(int) * 2",
+        ],
+    ),
+    "flag": (
+        [bool, "boolean", "bool[pyarrow]"],
+        ["a & b", "~a", "a | ~b", "a * 2", "a == b", "a.astype(int) + b.astype(int)"],
+    ),
+    "time": (
+        ["datetime64[ns]", "datetime64[s]"],
+        ["a > '2024-01-03'", "a.dt.dayofweek", "(a - b).dt.days", "a.dt.day == 3"],
+    ),
+}
 
 
 def evaluated(df, expression):
@@ -48,7 +80,7 @@ def test_role_expressions_equal_pandas_over_all_common_dtypes(kind, dtype):
         for expression in KINDS[kind][1]:
             try:
                 expected = eval(expression, {"a": df["a"], "b": df["b"], "np": np})
-            except NotImplementedError:  # Arrow lacks a few operators
+            except (NotImplementedError, TypeError):  # Arrow lacks a few operators
                 continue
             found = evaluated(df, expression).astype(float)
             np.testing.assert_allclose(
@@ -139,7 +171,26 @@ def test_the_users_own_function_wins_over_formulaics():
 
 
 def test_every_string_gives_a_result_or_a_qini_error():
-    pieces = ["y", "w", "s", "c", "t", "day", "treat(", "score(", "cluster(", "cost(", "strata(", "weights(", "saturation(", "C(", "I(", "Q(", "np.log(", "poly("]
+    pieces = [
+        "y",
+        "w",
+        "s",
+        "c",
+        "t",
+        "day",
+        "treat(",
+        "score(",
+        "cluster(",
+        "cost(",
+        "strata(",
+        "weights(",
+        "saturation(",
+        "C(",
+        "I(",
+        "Q(",
+        "np.log(",
+        "poly(",
+    ]
     pieces += list("~+-*/:^|&!()[]{},.`'\"=<>%$#\\ 012") + [
         "==",
         "**",

@@ -64,7 +64,8 @@ for work in (
     lambda: df.qini(formula, estimator="beta", beta=1_000),
     lambda: df.qini(formula, n_points=10**10),
     lambda: df.qini(formula + " + id"),
-    lambda: df.qini(formula + " + C(buyer * 15 + np.arange(len(buyer)) % 15):C((score * 1e6 // 1) % 300)"),
+    lambda: df.qini(formula + " + C(buyer * 15 + np.arange(len(buyer)) % 15):"
+    "C((score * 1e6 // 1) % 300)"),
     lambda: df.qini(formula + " + C((score * 1e6 // 1) % 900)"),
     lambda: curve.bootstrap(10**9),
     lambda: qinikit.simulate(10**12),

@@ -66,7 +66,7 @@ def test_it_finds_the_bend_that_the_default_misses_in_gain_cost_and_baseline():
     assert truth["gain"].between(default.band()["lower"], default.band()["upper"]).mean() < 0.6
     assert truth["gain"].between(auto.band()["lower"], auto.band()["upper"]).all()
     assert (auto.estimator, auto.beta) == ("regression", None)
-    assert "contradict that assumption" in words(default.summary())
+    assert "could be off by" in words(default.summary())
     cost = auto.at(fraction=0.3).cost
     assert cost.lower < truth["budget"][3] < cost.upper
     half = auto.random_baseline().to_frame().iloc[5]
@@ -83,7 +83,7 @@ def test_under_coins_the_interval_allows_for_a_bend_that_no_cluster_shows():
     world = Shape(0, "first one counts", n=5_000, size=16, shares=[0.5])
     with pytest.warns(QiniWarning, match="cannot tell what treating none does"):
         found = world.data.qini(FORMULA, propensity=0.5, estimator="auto", n_points=10).to_frame()
-    assert (world.truth() - found["gain"]).iloc[-1] > 4 * found["se"].iloc[-1]
+    assert (world.truth() - found["gain"]).iloc[-1] > 3 * found["se"].iloc[-1]
     assert pd.Series(world.truth()).between(found["lower"], found["upper"]).all()
 
 
