@@ -1,4 +1,4 @@
-"""The command line: ``python -m qinikit lessons`` and ``python -m qinikit reproduce``."""
+"""The command line: ``python -m qinikit`` with ``lessons``, ``reproduce`` or ``homework``."""
 
 import argparse
 import shutil
@@ -6,7 +6,15 @@ import sys
 from pathlib import Path
 
 from qinikit._errors import QiniError
-from qinikit.paper._experiments import TABLES, as_they_finish
+from qinikit._homework import grade, make
+from qinikit._homework.roster import read_roster
+from qinikit._homework.sets import SETS
+from qinikit.paper._experiments import ALL_TABLES, as_they_finish
+
+RUNS_CODE = (
+    "Grading runs the students' code with your own rights, and is no sandbox. Use an account or "
+    "a machine that holds nothing of value."
+)
 
 
 def copy_lessons(folder: Path) -> None:
@@ -33,10 +41,44 @@ def copy_lessons(folder: Path) -> None:
 def reproduce(options: argparse.Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)  # fail now, and not after the run
     repetitions, shrink = (10, 10) if options.quick else (150, 1)
-    names = options.tables or TABLES
+    names = options.tables or ALL_TABLES
     for name, table in as_they_finish(names, repetitions, shrink, options.seed, options.jobs, True):
         table.to_csv(options.out / f"{name}.csv", index=False, float_format="%.5g")
         print(f"Wrote {options.out / name}.csv")
+
+
+def make_homework(options: argparse.Namespace) -> None:
+    ids, skipped = read_roster(options.roster)
+    for row in skipped:
+        print(f"Skipped as a title, header or total: {row!r}")
+    print(f"{len(ids)} students, from {ids[0]!r} to {ids[-1]!r}.", flush=True)
+    make.make(ids, options.folder, options.set)
+    print(f"Give each student their own folder from {options.folder / 'students'}.")
+    print(f"Keep {options.folder / 'key'} to yourself, and keep a copy: grading needs it.")
+
+
+def grade_homework(options: argparse.Namespace) -> None:
+    print(RUNS_CODE, flush=True)
+    paths = options.folder, options.submissions, options.out
+    print(*grade.grade(*paths, options.timeout, options.jobs), sep="\n")
+
+
+def _homework_parser(parser: argparse.ArgumentParser) -> None:
+    steps = parser.add_subparsers(required=True, dest="step")
+    making = steps.add_parser("make", help="write a notebook and own data for each student")
+    making.add_argument("roster", type=Path, help="a CSV file whose first column is the id")
+    making.add_argument("folder", type=Path, help="gets students/ and key/")
+    making.add_argument("--set", choices=SETS, default="design", help="default: design")
+    making.set_defaults(run=make_homework)
+    grading = steps.add_parser("grade", help="run and mark the notebooks", description=RUNS_CODE)
+    grading.add_argument("folder", type=Path, help="the one that `make` wrote")
+    grading.add_argument("submissions", type=Path, help="a folder with the students' notebooks")
+    grading.add_argument("--out", type=Path, default=Path("marks.csv"), help="default: marks.csv")
+    grading.add_argument(
+        "--timeout", type=float, default=grade.SECONDS, help="seconds for a notebook (default: 60)"
+    )
+    grading.add_argument("--jobs", type=int, help="notebooks at a time (default: up to 4)")
+    grading.set_defaults(run=grade_homework)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -45,23 +87,23 @@ def main(arguments: list[str] | None = None) -> None:
     lessons = commands.add_parser("lessons", help="copy the lessons; never overwrites a file")
     lessons.add_argument("folder", type=Path, nargs="?", default=Path("qinikit-lessons"))
     rerun = commands.add_parser("reproduce", help="rerun the paper's experiments")
-    rerun.add_argument("tables", nargs="*", help=f"default: all of {', '.join(TABLES)}")
+    rerun.add_argument("tables", nargs="*", help=f"default: all of {', '.join(ALL_TABLES)}")
     rerun.add_argument("--quick", action="store_true", help="10 repetitions, a tenth of the buyers")
     rerun.add_argument(
         "--out", type=Path, default=Path("qinikit-results"), help="for the CSV files"
     )
     rerun.add_argument("--jobs", type=int, default=-1, help="workers (default: all cores)")
     rerun.add_argument("--seed", type=int, default=0)
+    lessons.set_defaults(run=lambda options: copy_lessons(options.folder))
+    rerun.set_defaults(run=reproduce)
+    _homework_parser(commands.add_parser("homework", help="make or grade a class's homework"))
     options = parser.parse_args(arguments)
     try:
-        if options.command == "lessons":
-            copy_lessons(options.folder)
-        else:
-            reproduce(options)
+        options.run(options)
     except (QiniError, OSError) as error:
         sys.exit(f"qinikit: {error}")
     except KeyboardInterrupt:
-        sys.exit("qinikit: interrupted. Tables that were written are complete.")
+        sys.exit("qinikit: interrupted. Files that were written are complete.")
 
 
 if __name__ == "__main__":

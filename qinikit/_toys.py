@@ -28,10 +28,10 @@ def ten_customers() -> pd.DataFrame:
     )
 
 
-def one_buyer(discounts: Floats) -> Floats:
+def one_buyer(discounts: Floats, temperature: float = 0.1) -> Floats:
     """The chance that each of three items is bought, in the simulator's "max" world."""
     appeal = np.array([0.30, 0.25, 0.20]) + 0.15 * np.asarray(discounts)
-    weights = np.exp(appeal / 0.1)
+    weights = np.exp(appeal / temperature)
     return appeal.max() * weights / weights.sum()
 
 
@@ -74,3 +74,20 @@ def two_stage_trial(spillover: float = -0.15, n_towns: int = 400, seed: int = 0)
     chance = rng.uniform(0.3, 0.5, n_towns)[town] + 0.2 * coached + spillover * others
     hired = rng.random(len(town)) < chance
     return pd.DataFrame({"town": town, "share": share, "coached": 1 * coached, "hired": 1 * hired})
+
+
+def deliveries() -> tuple[pd.DataFrame, Callable[[Floats], float]]:
+    """The capstone's experiment, tidy; and the true gain per visit of any policy."""
+    rng, n = np.random.default_rng(17), 40_000
+    visit = np.repeat(np.arange(n), rng.integers(3, 10, n))
+    appeal = rng.random(len(visit)) ** 2
+    score = (appeal + rng.normal(0, 0.15, len(visit))).round(3)
+    share = rng.choice([0, 0.3, 0.7], n, p=[0.3, 0.35, 0.35])
+    offered = rng.random(len(visit)) < share[visit]
+
+    def lift(policy: Floats) -> Floats:
+        return 0.25 * -np.expm1(-2.5 * np.bincount(visit, policy * appeal))
+
+    ordered = rng.random(n) < 0.15 + lift(offered * 1.0)
+    columns = {"visit": visit, "score": score, "offered": offered, "ordered": ordered[visit]}
+    return pd.DataFrame(columns), lambda policy: float(lift(policy).mean())

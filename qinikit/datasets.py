@@ -1,14 +1,16 @@
 """Two real experiments, loaded from the `causaldata` package, and made-up ones."""
 
 import importlib
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
-from qinikit._toys import ten_customers, two_stage_trial
+from qinikit._toys import deliveries, ten_customers, two_stage_trial
 
-__all__ = ["social_insure", "ten_customers", "thornton_hiv", "two_stage_trial"]
+__all__ = ["delivery_file", "social_insure", "ten_customers", "thornton_hiv", "two_stage_trial"]
 
 
 def _load(name: str) -> pd.DataFrame:
@@ -54,3 +56,34 @@ def social_insure() -> pd.DataFrame:
         `takeup_survey`, and covariates. The assignment was stratified, so `qini` warns.
     """
     return _load("social_insure")
+
+
+def delivery_file() -> Path:
+    """Write a made-up, untidy export of a delivery app's experiment, for the capstone lesson.
+
+    Returns
+    -------
+    Path
+        Of a CSV file in a new temporary folder.
+    """
+    df = deliveries()[0]
+    rng = np.random.default_rng(1)
+    spelling = rng.integers(0, 2, len(df)) + 2 * df["offered"].to_numpy()
+    export = pd.DataFrame(
+        {
+            "Visit ID": df["visit"].map("V{:06d}".format),
+            "Café": df.groupby("visit").cumcount() + 1,
+            "Variant": np.array(["standard", "Standard ", "free delivery", "Free delivery"])[
+                spelling
+            ],
+            "Uplift score": df["score"],
+            "Ordered?": np.where(df["ordered"], "yes", "no"),
+        }
+    )
+    twice = export[df["visit"] % 10 == 3]
+    rows = pd.concat([export, twice]).sample(frac=1, random_state=0)
+    text = "Free delivery test (export);;;;\n\n"
+    text += rows.to_csv(sep=";", decimal=",", index=False, lineterminator="\n")
+    path = Path(tempfile.mkdtemp()) / "delivery_test.csv"
+    path.write_bytes(f"{text}Total;;;;{df['ordered'].sum()}\n".encode("cp1252"))
+    return path

@@ -1,17 +1,19 @@
-"""Telling a student whether an answer is right, without giving it away."""
+"""Telling a student whether an answer is right, without giving away how to get it."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qinikit._errors import listing, one_of
-from qinikit.exercises import _foundations, _practice
+from qinikit._errors import one_of
+from qinikit.exercises import _designs, _foundations, _practice
 from qinikit.exercises._exercise import Exercise
+from qinikit.exercises._in_words import IN_WORDS
 
-EXERCISES = _foundations.EXERCISES | _practice.EXERCISES
+EXERCISES = _foundations.EXERCISES | _practice.EXERCISES | _designs.EXERCISES
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,48 +43,96 @@ def check(exercise: str, answer: Any) -> Feedback:
     """
     number = one_of("exercise", str(exercise), EXERCISES)
     task = EXERCISES[number]
+    if isinstance(answer, str) and number in IN_WORDS:
+        word = answer.strip().casefold()
+        if word in IN_WORDS[number].choices:
+            return _in_words(number, word)
     try:
-        given = _answers(task, answer)
-        if any(value is ... or value is None for value in given):
-            fix = (
-                "Return your result in place of the ..."
-                if task.cases
-                else "Replace the ... with your answer."
-            )
-            return Feedback(False, f"○ Exercise {number} is not answered yet. {fix}")
-        problem = _problem(task, given)
-    except Exception as error:  # the student's own code
+        if answer is ... or answer is None:
+            problem = None
+        else:
+            problem = _of_function(task, answer) if task.cases else _of_number(task, answer)
+    except Exception as error:  # the student's own object
         problem = f"Trying your answer raised {type(error).__name__}: {error}"
+    if problem is None:
+        fix = "Return your result in place of the ..."
+        fix = fix if task.cases else "Replace the ... with your answer."
+        return Feedback(False, f"○ Exercise {number} is not answered yet. {fix}")
     if problem:
         return Feedback(False, f"✗ Exercise {number}: not yet. {problem}")
-    return Feedback(True, f"✓ Exercise {number} is correct.")
+    return Feedback(True, f"✓ Exercise {number} is correct. {task.why}")
 
 
-def _answers(task: Exercise, answer: Any) -> list[Any]:
-    if task.cases is None or answer is ... or answer is None:
-        return [answer]
-    if not callable(answer):
-        raise TypeError("pass the function itself, without calling it")
-    return [answer(*copy.deepcopy(case)) for case in task.cases()]
+def _in_words(number: str, word: str) -> Feedback:
+    task, now = IN_WORDS[number], "The current lesson asks for a number here."
+    if word == task.solve():
+        return Feedback(True, f"✓ Exercise {number} is correct, as a prediction. {now}")
+    return Feedback(False, f"✗ Exercise {number}: not yet. {task.hint} {now}")
 
 
-def _problem(task: Exercise, given: list[Any]) -> str:
-    if task.choices:
-        given = [str(given[0]).strip().casefold()]
-        if given[0] not in task.choices:
-            return f"Answer with one of {listing(task.choices)}."
+def _shown(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.6g}"
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        value = value.round(4)
+    text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+    return text if len(text) <= 200 else f"{text[:200]}…"
 
-    def agrees(way: Callable[..., Any]) -> bool:
-        expected = [way(*case) for case in (task.cases() if task.cases else [()])]
-        if task.choices:
-            return given == expected
-        tolerance = 1e-6 if task.cases else task.tolerance
-        return all(
-            np.shape(ours) == np.shape(theirs)
-            and np.allclose(np.asarray(theirs, dtype=float), ours, rtol=tolerance, atol=1e-9)
-            for ours, theirs in zip(expected, given, strict=True)
-        )
 
-    if agrees(task.solve):
-        return ""
+def _same(given: Any, expected: Any, tolerance: float) -> bool:
+    try:
+        given = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    return given.shape == np.shape(expected) and np.allclose(given, expected, tolerance, 1e-9)
+
+
+def _hint(task: Exercise, agrees: Callable[[Callable[..., Any]], bool]) -> str:
     return next((hint for hint, way in task.mistakes.items() if agrees(way)), task.hint)
+
+
+def _of_number(task: Exercise, answer: Any) -> str:
+    """The right number is the answer itself, so only its direction is shown."""
+    right = task.solve()
+    if _same(answer, right, task.tolerance):
+        return ""
+    expected = "one number"
+    if _same(answer, right, np.inf if right else 0):
+        expected = f"a {'smaller' if float(answer) > right else 'larger'} number"
+    hint = _hint(task, lambda way: _same(answer, way(), task.tolerance))
+    return f"{hint}\n  you gave: {_shown(answer)}\n  expected: {expected}"
+
+
+def _input(function: Any, case: tuple[Any, ...]) -> str:
+    try:
+        named = inspect.signature(function).bind(*case).arguments
+    except (TypeError, ValueError):
+        return ", ".join(map(_shown, case))
+    return ", ".join(f"{name}={_shown(value)}" for name, value in named.items())
+
+
+def _of_function(task: Exercise, function: Any) -> str | None:
+    if not callable(function):
+        return "Pass the function itself, without calling it."
+    assert task.cases is not None
+    cases, results = task.cases(), []
+    for case in cases:
+        try:
+            results.append(function(*copy.deepcopy(case)))
+        except Exception as error:
+            results.append(error)
+    if all(result is ... or result is None for result in results):
+        return None
+
+    def wrong(way: Callable[..., Any]) -> list[int]:
+        return [i for i, case in enumerate(cases) if not _same(results[i], way(*case), 1e-6)]
+
+    if not (failed := wrong(task.solve)):
+        return ""
+    smallest = min(failed, key=lambda i: sum(map(np.size, cases[i])))
+    case, result = cases[smallest], results[smallest]
+    got = f"{type(result).__name__}: {result}" if isinstance(result, Exception) else _shown(result)
+    return (
+        f"{_hint(task, lambda way: not wrong(way))}\n  input:    {_input(function, case)}\n"
+        f"  you gave: {got}\n  expected: {_shown(task.solve(*case))}"
+    )

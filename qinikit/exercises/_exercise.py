@@ -1,13 +1,10 @@
 """What an exercise is: a way to work out its answer, and the usual ways to get it wrong."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-
-UP_OR_DOWN = ("higher", "same", "lower")
 
 
 @dataclass(frozen=True)
@@ -20,17 +17,8 @@ class Exercise:
     mistakes: dict[str, Callable[..., Any]] = field(default_factory=dict)  # by their hints
     cases: Callable[[], Sequence[tuple[Any, ...]]] | None = None
     choices: tuple[str, ...] = ()
+    why: str = ""  # said after a right answer
     tolerance: float = 0.02  # relative, so that a rounded answer passes
-
-
-def change(before: float, after: float) -> str:
-    return (
-        "same"
-        if math.isclose(before, after, abs_tol=1e-9)
-        else "higher"
-        if after > before
-        else "lower"
-    )
 
 
 def clusters() -> list[tuple[Any, ...]]:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from qinikit import estimators
-from qinikit._calls.simulate import simulate
 from qinikit._toys import assignments, expectation, one_buyer, ten_customers
 from qinikit._types import Floats
-from qinikit.exercises._exercise import UP_OR_DOWN, Exercise, change, clusters
+from qinikit.exercises._exercise import Exercise, clusters
 
 
 def _top_seven(control_weight: float = 2, divisor: int = 10) -> float:
@@ -30,28 +29,21 @@ def _total_gain(w: Floats, y: Floats, policy: Floats, p: float) -> float:
     return len(w) * _gain(w, y, policy, p)
 
 
-def _end_if_reversed() -> str:
-    df = ten_customers()
-    ends = [_gain(d["treated"], d["bought"], np.ones(10), 0.5) for d in (df, df[::-1])]
-    return change(*ends)
+def _last_five(rows: slice = slice(5, None)) -> float:
+    df = ten_customers()[rows]
+    return float(df["bought"] @ (4 * df["treated"] - 2) / 10)
+
+
+def _naive_claim(temperature: float) -> float:
+    def chances(w: Floats) -> Floats:
+        return one_buyer(w, temperature)
+
+    ends = [expectation(estimators.naive, chances, np.full(3, end), 0.5)[0] for end in (1, 0)]
+    return ends[0] - ends[1]
 
 
 def _hostel(part: Any) -> float:
     return float((one_buyer(np.array([0.0, 0, 1])) - one_buyer(np.zeros(3)))[part].sum())
-
-
-def _naive_bias_at_low_temperature() -> str:
-    """The naive estimator's expected gain for treating all, by flipping one item's discount."""
-    gaps = []
-    for temperature in (0.1, 0.02):
-        market = simulate(2_000, 4, "max", temperature=temperature)
-        df, naive = market.frame(["item", "treated"]), 0.0
-        for item in range(4):
-            own = (df["item"] == item).to_numpy()
-            on, off = (market.probabilities(np.where(own, w, df["treated"])) for w in (1, 0))
-            naive += (on - off)[own].sum() / 2_000
-        gaps.append(naive - market.true_value(np.ones(8_000)).gain)
-    return change(*gaps)
 
 
 def _pair(w: Floats) -> Floats:
@@ -62,10 +54,16 @@ def _saturating(w: Floats) -> Floats:
     return np.full(4, 0.1 * w.max() / 4)
 
 
-def _bias(estimator: Any, policy: list[int]) -> str:
-    ends = [np.array(policy, dtype=float), np.zeros(4)]
-    mean = [expectation(estimator, _saturating, end, 0.5)[0] for end in ends]
-    return change(_saturating(ends[0]).sum(), mean[0] - mean[1])
+def _first_matters(w: Floats) -> Floats:
+    return np.full(4, 0.1 * w[0] / 4)
+
+
+def _mean_term(estimator: Any, outcomes: Any, policy: list[int]) -> float:
+    return expectation(estimator, outcomes, np.array(policy, dtype=float), 0.5)[0]
+
+
+def _mean_gain(estimator: Any, policy: list[int]) -> float:
+    return _mean_term(estimator, _saturating, policy) - _mean_term(estimator, _saturating, [0] * 4)
 
 
 def _chances(policy: Floats, p: float) -> Floats:
@@ -99,15 +97,20 @@ EXERCISES = {
             "An untreated customer who bought counts against the gain.": partial(_top_seven, 0),
             "The untreated need their weight too: 1 / (1 − p).": partial(_top_seven, 1),
         },
+        why="Each treated buyer stands for two, and so does each untreated one.",
     ),
     "1.2": Exercise(
-        _end_if_reversed,
-        "Which customers does the last point treat? Does their order matter there?",
-        choices=UP_OR_DOWN,
+        _last_five,
+        "Which five customers does the reversed score put first? What does each add?",
+        {
+            "Those are the top five of the original score.": partial(_last_five, slice(5)),
+            "Divide by all ten customers.": lambda: 2 * _last_five(),
+        },
+        why="The two halves add up to the last point, which no order can change.",
     ),
     "1.3": Exercise(
         _gain,
-        "Each customer that the policy treats adds y * (w / p - (1 - w) / (1 - p)).",
+        "Who counts at all, and for how many does each treated or untreated customer stand?",
         {
             _TREATED_ONLY: lambda w, y, policy, p: np.mean(policy * y * (2 * w - 1) / p),
             "You forgot the controls' weight, 1 / (1 − p).": lambda w, y, policy, p: np.mean(
@@ -117,16 +120,24 @@ EXERCISES = {
             "That is the policy's value. Subtract the value of treating none.": _value,
         },
         clusters,
+        why="Each arm is weighted up to stand for all whom the policy treats.",
     ),
     "2.1": Exercise(
         partial(_hostel, slice(None)),
         "Sum the three chances with the discount, and subtract the same sum without it.",
         {"That is the hostel's own gain. What did the other two lose?": partial(_hostel, 2)},
+        why="The site gains only what the buyer's total gains.",
     ),
     "2.2": Exercise(
-        _naive_bias_at_low_temperature,
-        "The naive estimator counts a switch between items as a gain. Are there more switches now?",
-        choices=UP_OR_DOWN,
+        partial(_naive_claim, 0.02),
+        "Change both temperatures in `chances`, and work out each item's own effect again.",
+        {
+            "That is at the old temperature of 0.1.": partial(_naive_claim, 0.1),
+            "That is the truth. The question is what the naive estimator claims.": lambda: (
+                one_buyer(np.ones(3)).sum() - one_buyer(np.zeros(3)).sum()
+            ),
+        },
+        why="Choosier buyers switch more, and the naive estimator counts each switch as a sale.",
     ),
     "3.1": Exercise(
         lambda: _pair(np.array([1.0, 0])).sum() - _pair(np.zeros(2)).sum(),
@@ -142,10 +153,11 @@ EXERCISES = {
                 _pair(np.array([1.0, 0])) - _pair(np.zeros(2))
             ),
         },
+        why="A gain counts both items, and starts from treating none.",
     ),
     "3.2": Exercise(
         lambda policy, p: _chances(policy, p).prod(),
-        "Multiply p for each treated item and 1 − p for each untreated one.",
+        "Every coin has to come out right, and the coins are independent.",
         {
             _TREATED_ONLY: lambda policy, p: p ** len(policy),
             "The untreated items have to come out right as well.": lambda policy, p: (
@@ -153,6 +165,7 @@ EXERCISES = {
             ),
         },
         lambda: [case[2:] for case in clusters()],
+        why="Independent coins multiply.",
     ),
     "4.1": Exercise(
         lambda: 20_000 * assignments(11, 0.5)[1][0],
@@ -164,6 +177,7 @@ EXERCISES = {
             "All 11 items must match, and not just one.": lambda: 20_000 * 0.5,
         },
         tolerance=0.03,
+        why="Each item halves the matches.",
     ),
     "4.2": Exercise(
         lambda w, y, policy, p: np.mean(
@@ -185,6 +199,7 @@ EXERCISES = {
             (*map(np.array, list(zip(*clusters()[size::4], strict=True))[:3]), 0.3)
             for size in range(3)
         ],
+        why="The weight cancels the chance of matching.",
     ),
     "5.1": Exercise(
         _chance_of_exposure,
@@ -197,15 +212,21 @@ EXERCISES = {
                 _chance_of_exposure, count=False
             ),
         },
+        why="The count must match, and then the item must be among the treated.",
     ),
     "5.2": Exercise(
-        lambda: _bias(estimators.fractional, [1, 1, 0, 0]),
-        "Does the outcome depend on which items are discounted, or only on how many?",
-        choices=UP_OR_DOWN,
+        partial(_mean_term, estimators.fractional, _first_matters, [1, 1, 0, 0]),
+        "Average `fractional_term` over the 16 assignments, each with its own outcomes.",
+        {
+            "That is the truth. The estimator does not find it here.": lambda: _first_matters(
+                np.ones(4)
+            ).sum()
+        },
+        why="It mixes in assignments that leave the first item out, and so falls short.",
     ),
     "6.1": Exercise(
         estimators.additive,
-        "The weight is 1 plus the sum of each unit's (ratio − 1). It multiplies y.sum().",
+        "Which subsets does β = 1 keep? And whose outcome does the weight multiply?",
         {
             "The empty subset adds 1 to the weight.": lambda w, y, policy, p: (
                 estimators.additive(w, y, policy, p) - y.sum()
@@ -214,6 +235,7 @@ EXERCISES = {
             _TREATED_ONLY: lambda w, y, policy, p: (1 + np.sum((w == policy) / p - 1)) * y.sum(),
         },
         clusters,
+        why="Each coin weights the whole cluster's total, so stolen sales cancel.",
     ),
     "6.2": Exercise(
         lambda: _subsets(range(3)),
@@ -223,10 +245,19 @@ EXERCISES = {
             "Those are the pairs alone. Smaller subsets count too.": lambda: _subsets([2]),
         },
         tolerance=0,
+        why="Different subsets are uncorrelated, and each adds 1 to the mean square.",
     ),
     "6.3": Exercise(
-        lambda: _bias(estimators.additive, [1, 0, 0, 0]),
-        "In the experiment, how often is a given discount the buyer's only one?",
-        choices=UP_OR_DOWN,
+        lambda: _mean_gain(estimators.additive, [1, 0, 0, 0]),
+        "Average the term over the 16 assignments, for this policy and for treating none.",
+        {
+            "That is the truth. The estimator does not find it here.": lambda: _saturating(
+                np.ones(4)
+            ).sum(),
+            "That is the value. Subtract the estimate for treating none.": partial(
+                _mean_term, estimators.additive, _saturating, [1, 0, 0, 0]
+            ),
+        },
+        why="It learns what a discount adds when others are there already, which is little.",
     ),
 }

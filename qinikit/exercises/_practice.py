@@ -10,10 +10,10 @@ from qinikit._analysis.analysis import Analysis
 from qinikit._calls.simulate import simulate
 from qinikit._inputs.request import Request
 from qinikit._results.curve import QiniCurve
-from qinikit._toys import expectation, one_buyer
+from qinikit._toys import assignments
 from qinikit._types import Floats
 from qinikit.estimators._registry import look_up
-from qinikit.exercises._exercise import UP_OR_DOWN, Exercise, change, clusters
+from qinikit.exercises._exercise import Exercise, clusters
 
 _THORNTON = "got ~ treat(any) + score(distvct) + cluster(villnum) + cost(cost)"
 
@@ -30,20 +30,15 @@ def _guess_for_each_unit(w: Floats, y: Floats, policy: Floats, p: float, guess: 
     return _weight(w, policy, p) * (y - guess).sum() + guess
 
 
-def _mean_with_a_bad_guess() -> str:
-    policy = np.array([1.0, 1, 0])
-    means = [expectation(partial(_augmented, guess=g), one_buyer, policy, 0.5)[0] for g in (0, 100)]
-    return change(*means)
+def _spread_of_term(guess: float) -> float:
+    return float(np.std((4 * assignments(3, 0.5)[0] - 2).sum(axis=1) * (15 - guess)))
 
 
-def _product_gain(field: str = "gain", per: int = 1, world: str = "product") -> float:
-    market = simulate(10_000, 8, world, seed=0)
-    return float(getattr(market.true_value(np.ones(80_000)), field)) / per
-
-
-def _gain_with_more_items() -> str:
-    gains = [simulate(2_000, m, "product").true_value(np.ones(2_000 * m)).gain for m in (8, 30)]
-    return change(*gains)
+def _product_gain(
+    field: str = "gain", per: int = 1, world: str = "product", size: int = 8
+) -> float:
+    market = simulate(10_000, size, world, seed=0)
+    return float(getattr(market.true_value(np.ones(10_000 * size)), field)) / per
 
 
 def _terms() -> list[tuple[Any, ...]]:
@@ -96,17 +91,24 @@ def _villages_matching(none: bool = True) -> float:
 EXERCISES = {
     "7.1": Exercise(
         _augmented,
-        "Weight the residual, y.sum() - guess, and then add the guess back.",
+        "Which part of the total gets the weight, and which part gets none?",
         {
             "Add the guess back, without a weight.": lambda *case: _augmented(*case) - case[-1],
             "Subtract the guess once, from the total.": _guess_for_each_unit,
         },
         lambda: [(*case, 2.5) for case in clusters()],
+        why="The weight has mean 1, so any guess cancels on average.",
     ),
     "7.2": Exercise(
-        _mean_with_a_bad_guess,
-        "The guess enters as (1 − weight) × guess. What is the weight's mean?",
-        choices=UP_OR_DOWN,
+        partial(_spread_of_term, 100),
+        "List the eight ways that her coins can fall. What is her term under each?",
+        {
+            "That is with no model. Weight what the prediction misses.": partial(
+                _spread_of_term, 0
+            ),
+            "That is the variance. Take its root.": lambda: _spread_of_term(100) ** 2,
+        },
+        why="A bad guess leaves the mean alone, and is paid for in noise.",
     ),
     "8.1": Exercise(
         _product_gain,
@@ -120,15 +122,23 @@ EXERCISES = {
                 _product_gain, world="exp_decay"
             ),
         },
+        why="The true curve ends at the gain of treating all.",
     ),
     "8.2": Exercise(
-        _gain_with_more_items,
-        "With 30 items, how likely is a purchase before any discount? How much room is left?",
-        choices=UP_OR_DOWN,
+        lambda: _product_gain(size=30) / _product_gain(),
+        "Simulate the market again with n_items=30, and divide the two gains.",
+        {
+            "Turn the ratio over.": lambda: _product_gain() / _product_gain(size=30),
+            "That is the gain itself. Divide by that with 8 items.": partial(
+                _product_gain, size=30
+            ),
+        },
+        tolerance=0.05,
+        why="With more items nearly everyone buys already, so there is less to gain.",
     ),
     "9.1": Exercise(
         lambda terms: terms.std(ddof=1) / np.sqrt(len(terms)),
-        "Take the sample standard deviation, and divide by the root of the number of clusters.",
+        "How much does one term vary, and how much less does a mean of N of them?",
         {
             "Nearly: use the sample standard deviation, with ddof=1.": lambda terms: (
                 terms.std() / np.sqrt(len(terms))
@@ -141,6 +151,7 @@ EXERCISES = {
             ),
         },
         _terms,
+        why="Clusters are independent, so it is their number that counts.",
     ),
     "9.2": Exercise(
         lambda: _coin_gain(0.5) / _coin_gain(1),
@@ -150,6 +161,7 @@ EXERCISES = {
             "That is the gain itself. Divide by the gain of treating all.": lambda: _coin_gain(0.5),
         },
         tolerance=0.04,
+        why="A buyer's first discount does most of the work, with or without skill.",
     ),
     "10.1": Exercise(
         lambda: _decision_curve().at(budget=6_000, per="total").estimate,
@@ -162,10 +174,11 @@ EXERCISES = {
                 _decision_curve("naive").at(budget=6_000, per="total").estimate
             ),
         },
+        why="The budget and the gain are both in total.",
     ),
     "10.2": Exercise(
         lambda budgets, gains, worth: budgets[np.argmax(worth * gains - budgets)],
-        "At each point the net benefit is worth * gain - budget. Return the budget at its peak.",
+        "Put each point's gain into money first. What is left after its cost?",
         {
             "That has the most gain. Subtract its cost.": lambda budgets, gains, worth: budgets[
                 np.argmax(gains)
@@ -178,6 +191,7 @@ EXERCISES = {
             ),
         },
         _curves,
+        why="Past that point, a gain is worth less than it costs.",
     ),
     "11.1": Exercise(
         _cost_per_result,
@@ -188,6 +202,7 @@ EXERCISES = {
                 _thornton().at(fraction=1, per="unit").budget
             ),
         },
+        why="Those who would have come anyway are paid too.",
     ),
     "11.2": Exercise(
         _villages_matching,
@@ -198,5 +213,6 @@ EXERCISES = {
             )
         },
         tolerance=0.05,
+        why="Untreated villages are too rare to show what treating none does.",
     ),
 }

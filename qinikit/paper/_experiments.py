@@ -9,6 +9,7 @@ import pandas as pd
 
 from qinikit._engine.ranking import area_weights
 from qinikit._errors import QiniError, one_of, whole
+from qinikit.designs import Coins, Saturation
 from qinikit.estimators._registry import FIVE
 from qinikit.studies import mean_curves, study, summarize
 from qinikit.studies._summaries import kendall_tau
@@ -17,6 +18,7 @@ SAVED = Path(__file__).parent / "results"
 WORLDS = ["max", "product", "exp_decay"]
 #: The paper does not say which score most experiments use. Its Table 3 resembles this ε.
 NOISE = 0.5
+BEYOND = "beyond_the_paper_designs"
 SEVEN_POLICIES = list(np.linspace(0, 1, 7))
 
 Tables = dict[str, pd.DataFrame]
@@ -99,14 +101,30 @@ def _table2(run: Run) -> Tables:
     return {"table2": summarize(run({"n_buyers": 20_000, "n_items": 11}, estimators, noise=NOISE))}
 
 
+def _designs(run: Run) -> Tables:
+    """Not in the paper: its own size under its coins, and under five shares."""
+    offered = [Coins(0.5), Saturation([0, 0.25, 0.5, 0.75, 1])]
+    setting = {"n_buyers": 100_000, "n_items": 11, "interference": WORLDS, "design": offered}
+    centred = {
+        name: {"estimator": name, "model": "mean"} for name in ("additive", "beta=2", "beta=3")
+    }
+    results = run(setting, centred | {"auto": "auto"}, noise=NOISE)
+    summary = summarize(results)
+    size = summary["interference"].map(results.groupby("interference")["truth"].mean())
+    return {BEYOND: summary.assign(relative_error=np.sqrt(summary["mse"]) / size)}
+
+
 _EXPERIMENTS = {
     _figure1: ["figure1"],
     _cluster_size: ["cluster_size", "mean_curves", "table3"],
     _variance: ["variance_by_buyers", "variance_by_items"],
     _table1: ["table1", "table1_guesses"],
     _table2: ["table2"],
+    _designs: [BEYOND],
 }
-TABLES = tuple(name for names in _EXPERIMENTS.values() for name in names)
+ALL_TABLES = tuple(name for names in _EXPERIMENTS.values() for name in names)
+#: The paper's own.
+TABLES = tuple(name for name in ALL_TABLES if name != BEYOND)
 
 
 def reproduce(
@@ -123,7 +141,7 @@ def reproduce(
     Parameters
     ----------
     tables : str or list of str
-        Names from `TABLES`.
+        Names from `TABLES`, or "beyond_the_paper_designs".
     repetitions : int
     shrink : int
         Divide every number of buyers by this, for a quick run.
@@ -146,7 +164,8 @@ def as_they_finish(
     n_jobs: int | None,
     progress: bool,
 ) -> Iterator[tuple[str, pd.DataFrame]]:
-    names = [one_of("tables", n, TABLES) for n in ([tables] if isinstance(tables, str) else tables)]
+    asked = [tables] if isinstance(tables, str) else tables
+    names = [one_of("tables", name, ALL_TABLES) for name in asked]
     if whole("shrink", shrink, 1) > 100:
         raise QiniError(f"shrink={shrink} would leave too few buyers. Use at most 100.")
 
@@ -172,6 +191,6 @@ def load(table: str) -> pd.DataFrame:
     Parameters
     ----------
     table : str
-        A name from `TABLES`.
+        A name from `TABLES`, or "beyond_the_paper_designs".
     """
-    return pd.read_csv(SAVED / f"{one_of('table', table, TABLES)}.csv")
+    return pd.read_csv(SAVED / f"{one_of('table', table, ALL_TABLES)}.csv")

@@ -1,0 +1,1 @@
+"""``python -m qinikit homework``: own data for each student, and marks for what they hand in."""

@@ -1,0 +1,186 @@
+"""The exercises of lessons 13 to 17."""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qinikit._calls.experiments import qini
+from qinikit._toys import deliveries, two_stage_trial
+from qinikit._types import Floats
+from qinikit.designs._kinds import Saturation, binomial
+from qinikit.exercises._exercise import Exercise
+
+_FIVE = [0, 0.25, 0.5, 0.75, 1]
+
+
+def _untreated_at(share: float, versus: float = 0, coached: int = 0) -> float:
+    towns = two_stage_trial().groupby(["share", "coached", "town"])["hired"].mean()
+    return float(towns[share, coached].mean() - towns[versus, 0].mean())
+
+
+def _towns() -> list[tuple[Any, ...]]:
+    rng = np.random.default_rng(0)
+    w = np.array([[1, 0, 0, 0], [1, 1, 1, 0], [0, 1, 0, 1]])
+    return [(w[:n], rng.integers(0, 5, (n, 4))) for n in (2, 3, 3)]
+
+
+def _direct(w: Floats, y: Floats) -> float:
+    return float(np.mean((w * y).sum(1) / w.sum(1) - ((1 - w) * y).sum(1) / (1 - w).sum(1)))
+
+
+def _counts() -> list[tuple[Any, ...]]:
+    rng = np.random.default_rng(0)
+    return [(np.arange(n) % 4, rng.integers(0, 9, n), 3) for n in (5, 8, 20)]
+
+
+def _fitted_gain(
+    k: Floats, total: Floats, size: int, jump: bool = True, line: bool = True
+) -> float:
+    x = np.column_stack([k**0, k, (k > 0) * jump])
+    return float(np.linalg.lstsq(x, total, rcond=None)[0] @ [0, size * line, 1])
+
+
+def _line_through_a_threshold(chances: Floats) -> float:
+    k = np.arange(11)
+    return float(10 * np.polyfit(k, 0.1 * (k >= 3), 1, w=np.sqrt(chances))[0])
+
+
+def _ids() -> list[tuple[Any, ...]]:
+    rng = np.random.default_rng(0)
+    return [(rng.choice([11, 14, 20, 23, 35, 42, 57], n),) for n in (8, 15, 40)]
+
+
+def _upgrades(steps: list[tuple[float, float]], budget: float = 4.5) -> float:
+    """Each step is an extra cost and an extra effect."""
+    costs, effects = np.cumsum([(0, 0), *sorted(steps, key=lambda s: -s[1] / s[0])], axis=0).T
+    return float(np.interp(budget, costs, effects))
+
+
+@cache
+def _delivery_gain(times: float = 1) -> float:
+    df, truth = deliveries()
+    return 1000 * times * truth(1.0 * (df["score"] >= df["score"].quantile(0.8)).to_numpy())
+
+
+def _delivery_by_line() -> float:
+    design = Saturation({0: 0.3, 0.3: 0.35, 0.7: 0.35})
+    formula = "ordered ~ treat(offered) + score(score) + cluster(visit)"
+    curve = qini(deliveries()[0], formula, design=design, outcome_per="cluster", model="mean")
+    return curve.at(fraction=0.2, per=1000).estimate
+
+
+def _untreated_visits(rows: bool = False) -> float:
+    visits = deliveries()[0].groupby("visit")["offered"]
+    return float(np.sum(~visits.any() * (visits.size() if rows else 1)))
+
+
+EXERCISES = {
+    "13.1": Exercise(
+        lambda: 10_000 * Saturation(_FIVE).count_chances(10)[0],
+        "Go through the five shares. What is the chance of no discount under each?",
+        {
+            "Those drew the share 0. Some of the others get none by luck.": lambda: 10_000 / 5,
+            "That is for plain coins.": lambda: 10_000 * 0.5**10,
+        },
+        tolerance=0.002,
+        why="A fifth are held out, and a few more get no discount by luck.",
+    ),
+    "13.2": Exercise(
+        lambda k, size, shares: Saturation(shares).count_chances(size)[k],
+        "Given the share, the count is binomial. But the share is drawn too.",
+        {
+            "Average the chances, and not the shares.": lambda k, size, shares: binomial(
+                size, float(np.mean(shares))
+            )[k]
+        },
+        lambda: [(1, 2, [0, 0.5]), (0, 4, _FIVE), (3, 5, [0.2, 0.9]), (6, 6, _FIVE)],
+        why="These chances are all that the weights need to know of a design.",
+    ),
+    "14.1": Exercise(
+        partial(_untreated_at, 0.75),
+        "Keep the uncoached, take each town's mean, and then compare the two shares.",
+        {
+            "That is the total effect. Compare the uncoached in both.": partial(
+                _untreated_at, 0.75, coached=1
+            ),
+            "Subtract the other way round.": partial(_untreated_at, 0, 0.75),
+        },
+        why="Neither group was coached, so the gap is their neighbours' doing.",
+    ),
+    "14.2": Exercise(
+        _direct,
+        "Compare the treated with the untreated inside each town first.",
+        {
+            "That pools the people. Each town should count once.": lambda w, y: (
+                y[w == 1].mean() - y[w == 0].mean()
+            )
+        },
+        _towns,
+        why="Towns were randomised, so each gives one independent difference.",
+    ),
+    "15.1": Exercise(
+        _fitted_gain,
+        "Fit the three columns, and predict at k = size and at k = 0.",
+        {
+            "That is the straight line. Add the jump.": partial(_fitted_gain, jump=False),
+            "That is the jump alone. The slope counts too.": partial(_fitted_gain, line=False),
+        },
+        _counts,
+        why="The jump lets the untreated buyers speak for treating none.",
+    ),
+    "15.2": Exercise(
+        lambda: _line_through_a_threshold(binomial(10, 0.5)),
+        "Fit a line to the eleven true means, each weighted by the chance of its count.",
+        {
+            "That is the truth. The line does not find it.": lambda: 0.1,
+            "Coins make the middle counts far more common. Weight them.": partial(
+                _line_through_a_threshold, np.ones(11)
+            ),
+        },
+        why="Nearly all buyers are past the threshold, where the response is flat.",
+    ),
+    "16.1": Exercise(
+        lambda buyer: np.isin(buyer, np.unique(buyer)[::3]),
+        "Choose among the distinct ids first, and then mark their rows.",
+        {
+            "That takes every third row, and cuts through buyers.": lambda buyer: (
+                np.arange(len(buyer)) % 3 == 0
+            ),
+            "The ids have gaps. Count through the distinct ones.": lambda buyer: buyer % 3 == 0,
+        },
+        _ids,
+        why="A buyer's rivals stay together, on one side of the split.",
+    ),
+    "16.2": Exercise(
+        partial(_upgrades, [(1, 0.04), (2, 0.03), (3, 0.09)]),
+        "List the upgrades, and buy them in order of extra effect for the extra cost.",
+        {
+            "The rest of the budget buys part of the next upgrade.": partial(
+                _upgrades, [(1, 0.04), (3, 0.09)]
+            ),
+            "An upgrade earns only what it adds to the smaller discount.": partial(
+                _upgrades, [(1, 0.04), (3, 0.07), (3, 0.09)]
+            ),
+        },
+        tolerance=0.005,
+        why="B skips its small discount, which is worse value than the large one.",
+    ),
+    "17.1": Exercise(
+        _untreated_visits,
+        "Are all spellings of the variant read alike? Is every row a real one?",
+        {"Those are rows. Count visits.": partial(_untreated_visits, True)},
+        tolerance=0,
+        why="That is far more than one coin for all would leave: the share varied by visit.",
+    ),
+    "17.2": Exercise(
+        _delivery_gain,
+        "Does each order count once? Have you followed the warnings, and used auto?",
+        {
+            "That assumes that effects add up, and here they do not.": _delivery_by_line,
+            "That is per visit. The question is per 1,000.": partial(_delivery_gain, 0.001),
+        },
+        tolerance=0.1,
+        why="It is within a tenth of the truth, which this made-up app lets us know.",
+    ),
+}
