@@ -48,6 +48,8 @@ class Analysis:
         if self._has_covariates and isinstance(model, str) and model == "mean":
             raise QiniError('model="mean" would ignore the covariates. Leave out one or the other.')
         self.augmented = model is not None or self._has_covariates
+        #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
+        self.skips_none = False
         self._cuts: dict[tuple[int, int, bool], Cuts] = {}
         self._residuals: dict[bool, list[Response]] = {}
         self._models: dict[int, Model] = {}
@@ -97,7 +99,7 @@ class Analysis:
         if estimator.modelled and score not in self._models:
             self._models[score] = model_of(source, axis, responses)
         model = self._models[score] if estimator.modelled else None
-        setup = Setup(source, axis, estimator, responses, model)
+        setup = Setup(source, axis, estimator, responses, model, self.skips_none)
         if source.ranked_by == "policy":  # a policy is a curve of one step
             n_points = 1
         if (score, n_points, setup.dense) not in self._cuts:

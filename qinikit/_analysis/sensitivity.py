@@ -86,6 +86,13 @@ def _verdict(fit: Fit, fits: dict[str, Fit], richer: list[Estimator]) -> tuple[A
             "These data cannot tell how far the gain is off if that assumption fails: the "
             "assignment supports no estimator that assumes less.",
         )
+    # The numbers of an estimator that a handful of clusters carry can be absurdly large.
+    usable = [other for other in usable if not other.gain.spread.mostly_thin]
+    if not usable and fit.source.census.outcomes:
+        return (
+            "These data cannot tell how far the gain is off if that assumption fails: too few "
+            "clusters carry the weight of any estimator that assumes less.",
+        )
     spreads = [other.gain.spread for other in usable]
     off = np.nan_to_num([np.abs(other.mean - own.mean) + other.reach for other in spreads])
     if not off.any():

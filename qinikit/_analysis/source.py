@@ -101,8 +101,9 @@ class Source:
         if not unexplained or self.blueprint.several_arms:
             return verdict
         looks_like, call = recognise(Tally.of(self.parts.gather(_counts)), self.names.cluster)
-        if looks_like.startswith("a coin") and len(self.census.propensities) > 1 and not designs:
-            return verdict  # pooled counts cannot show that the chance is the same for all
+        uneven = len(self.census.propensities) > 1 or self.blueprint.estimated
+        if looks_like.startswith("a coin") and uneven and not designs:
+            return verdict  # one coin is what just failed, or pooled counts cannot show it
         if self.names.saturation:
             call = f"Check the saturation {self.names.saturation!r}; it may be mislabelled. {call}"
         elif "design=" in call and not self.blueprint.estimated and not designs:

@@ -92,10 +92,12 @@ class Setup:
     estimator: Estimator
     responses: list[Response]  # the outcome, and any cost
     model: regression.Model | None = None
+    skips_none: bool = False
 
     @property
     def dense(self) -> bool:
-        return self.estimator.modelled or self.responses[0].model is not None
+        centred = self.estimator.modelled or self.responses[0].model is not None
+        return centred or self.skips_none
 
     def cut(self, amounts: Numbers, fractions: Floats | None = None, ties: str = "") -> Cuts:
         fractions = amounts / self.axis.total if fractions is None else fractions

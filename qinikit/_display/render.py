@@ -20,10 +20,21 @@ def specification(chart: Any) -> dict[str, Any]:
     return spec | {"$schema": "https://vega.github.io/schema/vega-lite/v5.json"}
 
 
+def _filling(spec: dict[str, Any]) -> dict[str, Any]:
+    """As wide as the notebook, less room for the labels, unless the user has set a width."""
+    if "params" in spec or any(p.get("width") != theme.WIDTH for p in spec.get("vconcat", [spec])):
+        return spec
+    # Vega's own style shrinks the container to nothing, and its menu needs that style.
+    return spec | {
+        "params": [{"name": "width", "expr": "clamp((containerSize()[0] || 0) - 210, 640, 1100)"}],
+        "usermeta": {"embedOptions": {"defaultStyle": False, "actions": False}},
+    }
+
+
 def bundle(chart: Any) -> dict[str, Any]:
     """A live chart for JupyterLab, and a picture for wherever else the notebook is read."""
     spec = specification(chart)
-    shown = {VEGA_LITE: spec, "text/plain": "<chart>"}
+    shown = {VEGA_LITE: _filling(spec), "text/plain": "<chart>"}
     return shown | {"image/svg+xml": vl_convert.vegalite_to_svg(spec)}
 
 

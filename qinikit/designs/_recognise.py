@@ -19,8 +19,7 @@ def recognise(tally: Tally, cluster: str | None) -> tuple[str, str]:
     tally = replace(tally, stratum=0 * tally.stratum, share=np.full(len(tally.k), UNKNOWN))
     clusters = f"{tally.n.sum():,.0f} clusters of {cluster!r}"
     for design in _candidates(tally):
-        # A fitted design must pass with room to spare, or a near miss would be offered.
-        if any(check.p_value < 0.002 for check in check_counts(tally, [design], True, _LOOSEST)):
+        if not _fits(tally, design):
             continue
         call = f"design=qinikit.designs.{design!r}"
         if isinstance(design, Coins):
@@ -46,6 +45,11 @@ def recognise(tally: Tally, cluster: str | None) -> tuple[str, str]:
     return "", ""
 
 
+def _fits(tally: Tally, design: Design) -> bool:
+    """With room to spare, or a near miss would be offered."""
+    return all(check.p_value >= 0.002 for check in check_counts(tally, [design], True, _LOOSEST))
+
+
 def _candidates(tally: Tally) -> Iterator[Design]:
     """From the simplest design up, each first with round numbers."""
     steps = (0.05, 0.01, 0.001, 0.0001)
@@ -55,7 +59,9 @@ def _candidates(tally: Tally) -> Iterator[Design]:
         return [x for x in dict.fromkeys(found) if 0 < x < 1]
 
     p = tally.treated_share
-    yield from map(Coins, rounded(p))
+    # A round number must not pass where the observed share itself fails.
+    if 0 < p < 1 and _fits(tally, Coins(p)):
+        yield from map(Coins, rounded(p))
     if ((tally.k == 0) | (tally.k == tally.size)).all():
         yield from map(WholeClusters, rounded(tally.n @ (tally.k > 0) / tally.n.sum()))
         return

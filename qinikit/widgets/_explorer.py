@@ -84,7 +84,7 @@ class Explorer(ipywidgets.VBox):
         size = re.search(r'width="[\d.]+" height="[\d.]+"', self._svg)
         self._picture.value = (
             f'<img src="data:image/svg+xml;base64,{source}" alt="{words}" {size[0]} '
-            'style="width:100%;max-width:900px;height:auto">'
+            'style="width:100%;max-width:1000px;height:auto">'
             if size
             else ""
         )

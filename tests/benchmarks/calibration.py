@@ -236,6 +236,46 @@ def beta():
         }
 
 
+def budgets():
+    """Sharply concave curves: the top twentieth gains a hundred times what the rest do."""
+
+    def once(estimator, budget, n_points, seed):
+        rng, n = np.random.default_rng(seed), 40_000
+        df = pd.DataFrame({"c": np.arange(n) // 2, "w": rng.integers(0, 2, n), "s": rng.random(n)})
+        df["y"] = rng.normal(size=n) + df["w"] * np.where(df["s"] > 0.95, 10, 0.1)
+        df["k"] = 10 * df["w"] * (rng.random(n) < 0.1)
+        formula = "y ~ treat(w) + score(s) + cluster(c) + cost(k)"
+        curve = df.qini(formula, propensity=0.5, estimator=estimator, n_points=n_points)
+        found, top = curve.at(budget=budget), 2 * (df["s"] > 0.95).mean()
+        truth = 10 * min(budget, top) + 0.1 * max(budget - top, 0)
+        spent = 2 * found.fraction
+        return {"gain": 100 * covers(found, truth), "its cost": 100 * covers(found.cost, spent)}
+
+    for estimator, budget in product(["naive", "additive"], [0.06, 0.09, 0.1, 0.11, 0.3]):
+        found = repeat(partial(once, estimator, budget, 10)).mean()
+        yield {"estimator": estimator, "budget (the knee is at 0.1)": budget} | dict(found)
+
+
+def plans():
+    """The error that `plan` predicts from a pilot, over the spread of 100 experiments."""
+
+    def once(kind, shares, seed):
+        world, design = Shape(seed, kind, 10_000, 5, shares), qinikit.designs.Saturation(shares)
+        formula = "y ~ treat(w) + score(s) + cluster(c)"
+        how = {"design": design, "estimator": names, "model": "mean", "n_points": 10}
+        curves = world.data.qini.compare(formula, **how).curves
+        return {e: (c.to_frame()["gain"] - world.truth())[1:].to_numpy() for e, c in curves.items()}
+
+    names = ["naive", "additive", "beta=2", "regression", "ipw"]
+    for kind, shares in product(["additive", "threshold", "ragged"], [FIVE, [0.5]]):
+        runs, pilot = repeat(partial(once, kind, shares), 100), Shape(1_000, kind, 3_000, 5).data
+        how = {"n_clusters": 10_000, "designs": [qinikit.designs.Saturation(shares)]}
+        table = qinikit.plan(pilot, "y ~ score(s) + cluster(c)", **how).table
+        predicted = table.set_index("estimator")["error"]
+        spread = {e: np.stack(runs[e]).var(axis=0, ddof=1).mean() ** 0.5 for e in names}
+        yield {"world": kind, "shares": len(shares)} | {e: predicted[e] / spread[e] for e in names}
+
+
 def bootstrap():
     def once(make, estimator, seed):
         curve = make(seed).data.qini(**ROLES, cost="cost", estimator=estimator, n_points=20)
@@ -251,7 +291,8 @@ def bootstrap():
 
 
 SECTIONS = {
-    f.__name__: f for f in (auto, coverage, boundary, false_alarms, augmentation, beta, bootstrap)
+    f.__name__: f
+    for f in (auto, coverage, boundary, false_alarms, augmentation, beta, budgets, plans, bootstrap)
 }
 
 if __name__ == "__main__":

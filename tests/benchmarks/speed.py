@@ -169,6 +169,36 @@ def shapes():
         yield {"shape": name, **row, "bytes a row": memory}
 
 
+def designs():
+    """Each design's cost, and that of the regression, three arms and a Polars frame."""
+    import polars
+
+    df = experiment(100_000, dense=True)
+    sort, d = one_sort(df["s"]), qinikit.designs
+    five = d.Saturation([0, 0.25, 0.5, 0.75, 1])
+    for design in (d.Coins(0.5), d.Holdout(0.2), five, d.Saturation([0.2, 0.4, 0.6, 0.8], True)):
+        drawn = df.assign(w=design.assign(df, "c")["treated"])
+        how = {"design": design, "propensity": None}
+        names = ("additive", "beta=3", "regression", "auto")
+        row = {e: seconds(call(drawn, estimator=e, **how), 3) / sort for e in names}
+        memory = peak_bytes(call(drawn, estimator="regression", **how)) / len(df)
+        yield {"data": repr(design), **row, "regression's bytes a row": memory}
+    villages = df.assign(c=np.arange(len(df)) // 1_000)
+    villages["w"] = five.assign(villages, "c")["treated"]
+    how = {"design": five, "propensity": None}
+    row = {e: seconds(call(villages, estimator=e, **how), 3) / sort for e in names}
+    memory = peak_bytes(call(villages, estimator="regression", **how)) / len(df)
+    yield {"data": "villages of 1,000, five shares", **row, "regression's bytes a row": memory}
+    rng = np.random.default_rng(1)
+    arms = df.assign(w=rng.integers(0, 3, len(df)), t=df["s"] + rng.normal(size=len(df)))
+    how = {"control": 0, "score": {1: "s", 2: "t"}, "expected_cost": {1: 1.0, 2: 2.0}}
+    how["propensity"] = dict.fromkeys(range(3), 1 / 3)
+    row = {e: seconds(call(arms, estimator=e, **how), 3) / sort for e in names[:2]}
+    yield {"data": "three arms", **row}
+    yield {"data": "Polars", "additive": seconds(call(polars.from_pandas(df))) / sort}
+    yield {"data": "pandas", "additive": seconds(call(df)) / sort}
+
+
 def simulator():
     rng = np.random.default_rng(0)
     draw = seconds(lambda: (rng.random((100_000, 12)), rng.random((1_100_000, 11))))
@@ -202,7 +232,8 @@ def widgets():
 
 
 SECTIONS = {
-    f.__name__: f for f in (curve, peers, scale, inference, shapes, simulator, imports, widgets)
+    f.__name__: f
+    for f in (curve, peers, scale, inference, shapes, designs, simulator, imports, widgets)
 }
 
 if __name__ == "__main__":

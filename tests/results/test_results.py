@@ -175,3 +175,14 @@ print(curve._repr_mimebundle_()["text/plain"])
     )
     assert "Area" in done.stdout, done.stderr
     assert "Altair failed to import" in done.stdout
+
+
+@pytest.mark.parametrize("centred", ["auto", "regression"])
+def test_a_centred_curve_pairs_with_a_plain_one_that_would_skip_empty_clusters(centred):
+    df = qinikit.simulate(5_000, 5).data
+    formula = "bought ~ treat(treated) + score(score) + cluster(buyer)"
+    both = df.qini.compare(formula, propensity=0.5, estimator=["naive", centred], n_points=4)
+    alone = [df.qini(formula, propensity=0.5, estimator=e, n_points=4) for e in ("naive", centred)]
+    gap = abs(alone[0].auc.estimate - alone[1].auc.estimate)
+    assert abs(both.area_differences()["difference"][0]) == pytest.approx(gap)
+    assert both.differences()["se"].max() > 0

@@ -6,7 +6,6 @@ Set QINIKIT_SCREENSHOTS to a folder to keep a picture of each lesson.
 import json
 import os
 import secrets
-import shutil
 import socket
 import subprocess
 import sys
@@ -24,18 +23,6 @@ SETTINGS = {
     "notebook-extension/tracker": {"windowingMode": "none"},
     "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
 }
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        stop = pytest.fail if os.environ.get("QINIKIT_REQUIRE_BROWSER") else pytest.skip
-        stop("the browser test needs Chromium on the PATH (Debian: apt-get install chromium)")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
 
 
 @pytest.fixture(scope="module")
@@ -145,3 +132,13 @@ def test_pointing_at_a_curve_shows_its_numbers(page, lab):
         if tooltip.count():
             break
     assert "gain" in tooltip.inner_text(timeout=5_000)
+
+
+def test_a_chart_fills_a_wide_notebook(page, lab):
+    page.set_viewport_size({"width": 1500, "height": 900})
+    open_lesson(page, lab, LESSONS[0])
+    run(page, "notebook:run-all-cells")
+    chart = page.locator(".vega-embed :is(canvas, svg.marks)").first
+    chart.scroll_into_view_if_needed()
+    room = page.locator(".jp-RenderedVegaCommon5").first.bounding_box()["width"]
+    assert 0.85 * room < chart.bounding_box()["width"] <= room

@@ -43,7 +43,7 @@ def test_every_exercise_is_blank_in_its_lesson_and_passes_in_its_solution():
     lessons, solutions = saved_text(TUTORIALS), saved_text(TUTORIALS / "solutions")
     assert sorted(re.findall(r"○ Exercise (\S+) is not answered", lessons)) == sorted(EXERCISES)
     assert sorted(re.findall(r"✓ Exercise (\S+) is correct", solutions)) == sorted(EXERCISES)
-    assert all(f"{lesson}.2" in EXERCISES for lesson in range(1, 12))
+    assert all(f"{lesson}.2" in EXERCISES for lesson in range(1, 18) if lesson != 12)
 
 
 def test_nbval_fails_when_an_estimator_is_broken(tmp_path):
@@ -91,7 +91,7 @@ def test_a_pages_examples_run(page):
 def test_links_lead_somewhere():
     for page in [*PAGES, *TUTORIALS.glob("*.ipynb"), *TUTORIALS.glob("solutions/*.ipynb")]:
         for link in re.findall(
-            r"\]\(([\w./]+\.(?:md|ipynb|png))", page.read_text(encoding="utf-8")
+            r"\]\(([\w./]+\.(?:md|ipynb|png|svg))", page.read_text(encoding="utf-8")
         ):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
 

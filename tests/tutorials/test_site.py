@@ -1,0 +1,92 @@
+"""The static site, built afresh and read in Chromium from a plain file server."""
+
+import subprocess
+import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+SOURCE = Path(__file__).parents[2] / "tutorials" / "source"
+COMMAND = [sys.executable, str(SOURCE / "website.py")]
+
+
+@pytest.fixture(scope="module")
+def site(browser, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("host") / "course"
+    subprocess.run([*COMMAND, str(folder)], check=True)
+    handler = partial(SimpleHTTPRequestHandler, directory=folder.parent)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield folder, f"http://127.0.0.1:{server.server_port}/course/"
+        server.shutdown()
+
+
+@pytest.fixture
+def page(browser, site):
+    """After each test: no request left the site, none failed, and no script broke."""
+    context, problems = browser.new_context(), []
+
+    def refuse(route):
+        problems.append(route.request.url)
+        route.abort()
+
+    context.route(lambda url: not url.startswith((site[1], "data:")), refuse)
+    page = context.new_page()
+    page.on("pageerror", problems.append)
+    page.on("response", lambda response: response.status < 400 or problems.append(response.url))
+    yield page
+    context.close()
+    assert problems == []
+
+
+def test_every_lessons_control_works_with_no_kernel(page, site):
+    for source in sorted(SOURCE.glob("[0-9]*.md")):
+        page.goto(f"{site[1]}{source.stem}.html")
+        explorers = page.locator(".explorer")
+        assert explorers.count() == source.read_text(encoding="utf-8").count("\nwidgets.")
+        assert explorers.count() or "capstone" in source.stem
+        for explorer in explorers.all():
+            image, control = explorer.locator("img"), explorer.locator("input, select").first
+            before = image.get_attribute("src")
+            keys = {"range": "ArrowRight", "checkbox": "Space", None: "ArrowDown"}
+            key = keys[control.get_attribute("type")]
+            at_end = control.evaluate("c => c.options && c.selectedIndex == c.length - 1")
+            control.press("ArrowUp" if at_end else key)
+            expect(image).not_to_have_attribute("src", before)
+            assert image.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
+
+
+def test_a_slider_follows_the_drag_before_it_is_let_go(page, site):
+    page.goto(f"{site[1]}13_designing.html")
+    slider, sentence = page.locator(".explorer input"), page.locator(".explorer p")
+    slider.scroll_into_view_if_needed()
+    box = slider.bounding_box()
+    page.mouse.move(box["x"] + 5, box["y"] + box["height"] / 2)
+    page.mouse.down()
+    expect(sentence).to_contain_text("With the shares 0.5,")
+    page.mouse.move(box["x"] + box["width"], box["y"] + box["height"] / 2, steps=6)
+    expect(sentence).to_contain_text("0, 0.25, 0.5, 0.75, 1")
+
+
+def test_math_is_drawn_solutions_are_folded_and_search_finds_pages(page, site):
+    page.goto(f"{site[1]}04_cluster_ipw.html")
+    assert page.locator("math mfrac").first.bounding_box()["height"] > 20
+    assert "$" not in page.locator("article.bd-article").inner_text()
+    verdict = page.get_by_text("Exercise 4.1 is correct")
+    expect(verdict).to_be_hidden()
+    page.locator("summary", has_text="Solution").first.click()
+    expect(verdict).to_be_visible()
+    page.goto(f"{site[1]}search.html?q=holdout")
+    expect(page.locator("#search-results")).to_contain_text("Designing the experiment")
+    for reference in site[0].glob("reference/*.html"):
+        page.goto(f"{site[1]}reference/{reference.name}")
+
+
+def test_a_folder_with_other_files_is_left_alone(tmp_path):
+    (tmp_path / "index.html").write_text("mine")
+    done = subprocess.run([*COMMAND, str(tmp_path)], capture_output=True, text=True)
+    assert "left alone" in done.stderr and (tmp_path / "index.html").read_text() == "mine"

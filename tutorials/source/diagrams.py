@@ -1,0 +1,137 @@
+"""Draw the lessons' diagrams: python tutorials/source/diagrams.py"""
+
+from itertools import product
+from pathlib import Path
+
+FIGURES = Path(__file__).parents[1] / "figures"
+BLUE, PALE, GREY = "#0072B2", "#DCECF7", "#EEEEEE"
+
+
+def text(x, y, words, anchor="middle", size=14, more=""):
+    lines = words.split("\n")
+    top = y + 5 - 9 * (len(lines) - 1)
+    return "".join(
+        f'<text x="{x}" y="{top + 18 * i}" text-anchor="{anchor}" font-size="{size}" '
+        f"{more}>{line}</text>"
+        for i, line in enumerate(lines)
+    )
+
+
+def box(x, y, width, height, words="", fill=GREY, size=14, more=""):
+    """Centred on (x, y)."""
+    return (
+        f'<rect x="{x - width / 2}" y="{y - height / 2}" width="{width}" '
+        f'height="{height}" rx="6" fill="{fill}" stroke="#999"/>'
+    ) + text(x, y, words, size=size, more=more)
+
+
+def arrow(path, colour="#444"):
+    return (
+        f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="1.6" '
+        'marker-end="url(#tip)"/>'
+    )
+
+
+def item(x, y, treated, radius=13):
+    fill = BLUE if treated else "white"
+    return f'<circle cx="{x}" cy="{y}" r="{radius}" fill="{fill}" stroke="{BLUE}"/>'
+
+
+def save(name, width, height, parts):
+    tip = (
+        '<marker id="tip" viewBox="0 0 10 10" refX="9" refY="5" markerWidth="6" '
+        'markerHeight="6" orient="auto"><path d="M0 0L10 5L0 10z" fill="#444"/>'
+        "</marker>"
+    )
+    (FIGURES / f"{name}.svg").write_text(
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
+        f'viewBox="0 0 {width} {height}" font-family="sans-serif">\n<defs>{tip}</defs>'
+        f'<rect width="100%" height="100%" fill="white"/>\n'
+        + "\n".join(parts)
+        + "\n</svg>\n",
+        encoding="utf-8",
+    )
+
+
+def cluster():
+    parts = []
+    for index, treated in enumerate([(0, 1, 0), (1, 0, 0), (0, 0, 0)]):
+        x = 125 + 235 * index
+        parts += [box(x, 75, 210, 130, fill=PALE), text(x, 28, f"buyer {index + 1}")]
+        for place, w in enumerate(treated):
+            here = x + 70 * (place - 1)
+            parts.append(item(here, 110, w, 17))
+            if 1 in treated and not w:
+                there = x + 70 * (treated.index(1) - 1)
+                top = 90 - abs(there - here) // 2
+                end = there + (8 if here > there else -8)
+                parts.append(arrow(f"M{here} 92Q{(here + there) / 2} {top} {end} 92"))
+    note = (
+        "A box is a cluster, and a circle is a unit. Filled units are discounted.\n"
+        "Sales move to them inside a box, and never from one box to another."
+    )
+    save("cluster", 720, 200, [*parts, text(360, 172, note)])
+
+
+def matches():
+    parts = [text(55, 20, "policy"), text(430, 20, "the eight ways for three coins")]
+    policy = (1, 0, 1)
+    columns = [(55, policy)]
+    columns += [(160 + 76 * i, w) for i, w in enumerate(product([0, 1], repeat=3))]
+    for index, (x, way) in enumerate(columns):
+        parts.append(box(x, 90, 50, 106, fill=PALE if way == policy else "white"))
+        parts += [item(x, 57 + 33 * row, w) for row, w in enumerate(way)]
+        weight = "weight" if not index else "8" if way == policy else "0"
+        parts.append(text(x, 162, weight))
+    note = "One way in eight matches, so a buyer who got it stands for eight."
+    save("matches", 730, 210, [*parts, text(365, 192, note)])
+
+
+def cross_fitting():
+    parts = []
+    for y, (seen, new) in ((45, "AB"), (125, "BA")):
+        parts += [
+            box(95, y, 170, 54, f"clusters of fold {seen}", PALE),
+            arrow(f"M180 {y}H268"),
+            text(224, y - 14, "fit"),
+            box(340, y, 140, 54, f"model {seen}"),
+            arrow(f"M410 {y}H508"),
+            text(459, y - 14, "predict"),
+            box(595, y, 170, 54, f"clusters of fold {new}", PALE),
+        ]
+    note = "No cluster is predicted by a model that has seen its coins."
+    save("cross_fitting", 690, 200, [*parts, text(345, 180, note)])
+
+
+def which_call():
+    rows = [
+        ("A coin for each unit", "propensity=0.5", "wide, on large clusters"),
+        ("Each cluster drew a share", 'saturation="share"', "the best curve"),
+        ("Some clusters held out", "design=Holdout(0.2)", "a curve with a firm origin"),
+        ("Whole clusters", "design=WholeClusters(0.5)", "only treating all"),
+        ("The same share, by count", 'estimator="naive"', "blind to interference"),
+        ("It differed by region", 'add strata="region"', "as above, in each stratum"),
+        ("I do not know", "df.qini.diagnose(...)", "what it looks like"),
+    ]
+    bold, code = 'font-weight="bold"', 'font-family="monospace"'
+    parts = [
+        box(62, 200, 112, 64, "How was it\nrandomised?", PALE, more=bold),
+        text(518, 18, 'df.qini(formula, estimator="auto", …)', size=13, more=code),
+        text(685, 18, "you get", "start", more=bold),
+    ]
+    for index, (design, call, result) in enumerate(rows):
+        y = 56 + 48 * index
+        parts += [
+            arrow(f"M118 200H138V{y}H163"),
+            box(265, y, 200, 36, design),
+            arrow(f"M365 {y}H396"),
+            box(518, y, 240, 36, call, PALE, more=code),
+            arrow(f"M638 {y}H675"),
+            text(685, y, result, "start"),
+        ]
+    save("which_call", 880, 375, parts)
+
+
+if __name__ == "__main__":
+    for draw in (cluster, matches, cross_fitting, which_call):
+        draw()

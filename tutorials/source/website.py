@@ -1,0 +1,257 @@
+"""Build the lessons and the reference as static pages.
+
+    pip install -e ".[site]"
+    python tutorials/source/website.py FOLDER
+
+Outputs are those of the saved notebooks, so run build.py first after a change. Widgets
+are drawn here, at each position of their controls. The pages make no outside request.
+"""
+
+import argparse
+import base64
+import html
+import json
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from contextlib import redirect_stdout
+from io import StringIO
+from itertools import product
+from math import prod
+from pathlib import Path
+
+SOURCE = Path(__file__).resolve().parent
+TUTORIALS = SOURCE.parent
+#: Past this many positions, a widget's controls move one at a time.
+MOST_POSITIONS = 100
+MARK = ".qinikit-site"
+REFERENCE = ["glossary", "api", "designs", "estimators", "formula", "input", "frames"]
+
+
+def raw(markup):
+    return f"````{{raw}} html\n{markup}\n````"
+
+
+def options_of(control):
+    if hasattr(control, "options"):
+        return [o if isinstance(o, tuple) else (str(o), o) for o in control.options]
+    return [("off", False), ("on", True)]
+
+
+def control_html(control, labels, start, name):
+    label = html.escape(control.description)
+    kind = type(control).__name__
+    if kind == "Checkbox":
+        field = f'<input type="checkbox" id="{name}"{" checked" * start}>'
+    elif kind == "ToggleButtons":
+        listed = "".join(
+            f'<option value="{i}"{" selected" * (i == start)}>{html.escape(t)}</option>'
+            for i, t in enumerate(labels)
+        )
+        field = f'<select id="{name}">{listed}</select>'
+    else:
+        field = (
+            f'<input type="range" id="{name}" max="{len(labels) - 1}" value="{start}">'
+            f"<output>{html.escape(labels[start])}</output>"
+        )
+    return f'<div class="control"><label for="{name}">{label}</label>{field}</div>'
+
+
+def widget(explorer, name, files):
+    """Draw it at each position, and give the controls that swap those pictures."""
+    controls = list(explorer.controls.values())
+    options = [options_of(control) for control in controls]
+    start = tuple(
+        [value for _, value in own].index(control.value)
+        for control, own in zip(controls, options, strict=True)
+    )
+    ranges = [range(len(own)) for own in options]
+    together = prod(map(len, ranges)) <= MOST_POSITIONS
+    positions = product(*ranges)
+    if not together:
+        positions = dict.fromkeys(
+            (*start[:i], at, *start[i + 1 :])
+            for i, own in enumerate(ranges)
+            for at in own
+        )
+    views = {}
+    for position in positions:
+        values = [own[at][1] for own, at in zip(options, position, strict=True)]
+        svg, sentence = explorer._seen(*values)
+        key = "-".join(map(str, position))
+        views[key] = [files.save(f"{name}-{key}.svg", svg) if svg else "", sentence]
+    labels = [[label for label, _ in own] for own in options]
+    panel = "".join(
+        control_html(*parts, f"{name}-control-{i}")
+        for i, parts in enumerate(zip(controls, labels, start, strict=True))
+    )
+    data = html.escape(json.dumps({"views": views, "labels": labels, "start": start}))
+    image, sentence = map(html.escape, views["-".join(map(str, start))])
+    note = "On this page one control moves at a time. In the notebook they combine."
+    return raw(
+        f'<div class="explorer" data-explorer="{data}"><div class="panel">{panel}</div>'
+        f'<img src="{image}" alt="{sentence}"><p aria-live="polite">{sentence}</p>'
+        + f"<small>{note}</small>" * (not together)
+        + "</div>"
+    )
+
+
+class Files:
+    def __init__(self, folder):
+        self.folder = folder / "extra" / "pictures"
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def save(self, name, content):
+        data = content if isinstance(content, bytes) else content.encode()
+        (self.folder / name).write_bytes(data)
+        return f"pictures/{name}"
+
+
+def output_markup(output, name, files):
+    import vl_convert
+
+    from qinikit._display.render import VEGA_LITE
+
+    data = output.get("data", {})
+    if "text/html" in data:
+        return raw(f'<div class="result">{data["text/html"]}</div>')
+    if VEGA_LITE in data:
+        spec = {k: v for k, v in data[VEGA_LITE].items() if k != "params"}
+        image = files.save(f"{name}.svg", vl_convert.vegalite_to_svg(spec))
+        title = spec.get("title", {})
+        words = title.get("text", "Chart") if isinstance(title, dict) else title
+        words = html.escape(" ".join(words) if isinstance(words, list) else words)
+        return raw(f'<img class="chart" src="{image}" alt="{words}">')
+    if "image/png" in data:
+        image = files.save(f"{name}.png", base64.b64decode(data["image/png"]))
+        return raw(f'<img class="chart" src="{image}" alt="Chart">')
+    text = output.get("text") or data["text/plain"]
+    return raw(f'<pre class="result">{html.escape(text.rstrip())}</pre>')
+
+
+def outputs_of(cell):
+    """With the pieces of a stream joined."""
+    joined = []
+    for output in cell.outputs:
+        if joined and "text" in output and joined[-1].get("name") == output["name"]:
+            joined[-1]["text"] += output["text"]
+        else:
+            joined.append(dict(output))
+    return joined
+
+
+def lesson(source, folder):
+    """Write one lesson as Markdown, with its outputs and its solutions folded."""
+    import jupytext
+    import nbformat
+
+    cells = jupytext.reads(source.read_text(encoding="utf-8"), fmt="md").cells
+    worked = TUTORIALS / "solutions" / f"{source.stem}.ipynb"
+    saved = nbformat.read(worked if worked.exists() else TUTORIALS / worked.name, 4)
+    saved_cells, files, parts = iter(saved.cells), Files(folder), []
+    names, waiting, folded = {}, [], False
+    for index, cell in enumerate(cells):
+        tags, name = cell.metadata.get("tags", []), f"{source.stem[:2]}-{index}"
+        if ("solution" in tags) != folded:
+            folded = not folded
+            opening = "<details><summary>Solution</summary>"
+            parts.append(opening if folded else "</details>")
+        ran = None if "blank" in tags else next(saved_cells, None)
+        if cell.cell_type != "code":
+            parts.append(cell.source)
+            continue
+        parts.append(f"```python\n{cell.source}\n```")
+        if "blank" in tags:
+            continue
+        if ran is None or ran.source != cell.source:
+            raise ValueError(f"{source.name} has changed. Run build.py first.")
+        *before, last = cell.source.splitlines()
+        if not last.startswith("widgets."):
+            waiting.append(cell.source)
+            outputs = enumerate(outputs_of(ran))
+            parts += [output_markup(o, f"{name}-{i}", files) for i, o in outputs]
+            continue
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+            exec("from qinikit import widgets", names)
+            if not last.endswith("()"):  # it shows what the earlier cells made
+                exec("\n".join(waiting + before), names)
+                waiting = []
+            parts.append(widget(eval(last, names), name, files))
+    write_page(folder / source.name, "\n\n".join(parts + ["</details>"] * folded))
+
+
+def write_page(path, text):
+    text = re.sub(r"(\]\([\w./]+)\.ipynb", r"\1.md", text)
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def contents():
+    lessons = sorted(path.stem for path in SOURCE.glob("[0-9]*.md"))
+    rest = sorted(
+        {path.stem for path in TUTORIALS.glob("reference/*.md")} - {*REFERENCE}
+    )
+    sections = {
+        "Lessons": lessons,
+        "Reference": [f"reference/{name}" for name in REFERENCE + rest],
+        "Teaching": ["teachers_guide"],
+    }
+    return "".join(
+        f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n\n"
+        + "\n".join(pages)
+        + "\n```"
+        for title, pages in sections.items()
+    )
+
+
+def build(out):
+    from joblib import Parallel, delayed
+    from sphinx.cmd.build import build_main
+
+    from qinikit._progress import progress
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary) / "pages"
+        shutil.copytree(SOURCE / "site", folder)
+        shutil.copytree(TUTORIALS / "figures", folder / "figures")
+        shutil.copytree(TUTORIALS / "reference", folder / "reference")
+        for page in [*TUTORIALS.glob("*.md"), *TUTORIALS.glob("reference/*.md")]:
+            write_page(folder / page.relative_to(TUTORIALS), page.read_text("utf-8"))
+        index = (SOURCE / "index.md").read_text("utf-8")
+        write_page(folder / "index.md", index + contents())
+        sources = sorted(SOURCE.glob("[0-9]*.md"))
+        work = Parallel(-1, return_as="generator_unordered")
+        done = work(delayed(lesson)(source, folder) for source in sources)
+        list(progress(done, len(sources), "Lessons", delay=0))
+        built = Path(temporary) / "built"
+        if build_main(
+            ["-q", "-W", "-d", f"{temporary}/cache", str(folder), str(built)]
+        ):
+            sys.exit("Sphinx found the problems above, so nothing was written.")
+        for name in (MARK, ".nojekyll"):
+            (built / name).touch()
+        shutil.copytree(built, out, dirs_exist_ok=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="new, empty, or an earlier build")
+    out = parser.parse_args().folder
+    ours = out.is_dir() and (not any(out.iterdir()) or (out / MARK).exists())
+    if out.exists() and not ours:
+        sys.exit(f"{out} holds other files, and is left alone. Name a new folder.")
+    try:
+        import jupytext  # noqa: F401
+        import latex2mathml  # noqa: F401
+        import myst_parser  # noqa: F401
+        import sphinx_book_theme  # noqa: F401
+    except ImportError as error:
+        sys.exit(f'{error}. Install what the site needs: pip install -e ".[site]"')
+    build(out)
+    print(f"Open {out / 'index.html'}, or copy the folder to any static host.")
+
+
+if __name__ == "__main__":
+    main()
