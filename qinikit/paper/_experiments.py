@@ -108,7 +108,7 @@ def _designs(run: Run) -> Tables:
     centred = {
         name: {"estimator": name, "model": "mean"} for name in ("additive", "beta=2", "beta=3")
     }
-    results = run(setting, centred | {"auto": "auto"}, noise=NOISE)
+    results = run(setting, centred | {"auto": "auto"}, fewer=3, noise=NOISE)
     summary = summarize(results)
     size = summary["interference"].map(results.groupby("interference")["truth"].mean())
     return {BEYOND: summary.assign(relative_error=np.sqrt(summary["mse"]) / size)}
@@ -169,12 +169,15 @@ def as_they_finish(
     if whole("shrink", shrink, 1) > 100:
         raise QiniError(f"shrink={shrink} would leave too few buyers. Use at most 100.")
 
-    def run(setting: dict[str, Any], estimators: Any = FIVE, **more: Any) -> pd.DataFrame:
+    def run(
+        setting: dict[str, Any], estimators: Any = FIVE, fewer: int = 1, **more: Any
+    ) -> pd.DataFrame:
+        times = max(whole("repetitions", repetitions, 1) // fewer, min(repetitions, 2))
         setting = setting | {"n_buyers": (np.array(setting["n_buyers"]) // shrink).tolist()}
         more |= {"seed": seed, "n_jobs": n_jobs, "progress": progress}
-        results = study(setting, estimators, repetitions, **more)
+        results = study(setting, estimators, times, **more)
         n_settings = np.prod([np.size(values) for values in setting.values()])
-        if len(results.drop_duplicates([*setting, "repetition"])) < n_settings * repetitions:
+        if len(results.drop_duplicates([*setting, "repetition"])) < n_settings * times:
             raise KeyboardInterrupt  # a table from part of a study must not pass for the whole
         return results
 

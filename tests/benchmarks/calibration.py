@@ -166,7 +166,7 @@ def false_alarms():
         return {name: 100 * (p < 0.05) for name, p in p_values.items()}
 
     for name, (make, estimator) in UNBIASED.items():
-        yield {"world": name} | dict(repeat(partial(once, make, estimator)).mean())
+        yield {"world": name} | dict(repeat(partial(once, make, estimator), 400).mean())
 
 
 def augmentation():

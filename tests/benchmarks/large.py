@@ -24,7 +24,7 @@ FORMULA = "y ~ treat(w) + score(s) + cluster(c)"
 
 
 def write(folder, files):
-    """Each pair of files shares its clusters, so the rows have to be shuffled. A unit adds 0.02 s."""
+    """Each pair of files shares its clusters, so the rows have to be shuffled."""
     for index in range(files):
         rng = np.random.default_rng(index)
         cluster = index // 2 * 2 * ROWS // SIZE + np.arange(ROWS) // (SIZE // 2)
@@ -63,7 +63,7 @@ def run(millions):
             client.run(lambda: qinikit.__version__)  # imports are not part of the time
             ddf = dd.read_parquet(folder)
             read = measure(lambda: ddf.sum().compute(), workers)[0]
-            for estimator in ("additive", "regression"):
+            for estimator in ("additive", "regression")[: 1 + (millions <= 50)]:
                 how = {"propensity": 0.5, "estimator": estimator}
                 seconds, worker, own, frame = measure(
                     lambda how=how: ddf.qini(FORMULA, **how).to_frame(), workers

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import qinikit
 from qinikit import QiniError
 from tests.plain import RAGGED, assert_same, small_data
 from tests.worlds import ROLES, Shop, area
