@@ -1,10 +1,11 @@
-"""Finding the policy that spends a budget."""
+"""Finding the policy that spends a budget, and how sure its gain is."""
 
 from functools import partial
 
 import numpy as np
 
 from qinikit._analysis.cuts import Axis
+from qinikit._analysis.fit import Fit
 from qinikit._analysis.tracks import Setup
 from qinikit._engine.part import Part
 from qinikit._types import Floats, Numbers
@@ -13,6 +14,8 @@ from qinikit._types import Floats, Numbers
 FIRST_GRID, _FINER_GRID = 100, 200
 #: The top of the ranking counts as free if this many of its treated units should have paid.
 _EVIDENCE = 10
+#: Where the budget may really run out, in half-widths of the cost's interval.
+_SHIFTS = np.array([-1, -0.7, -0.35, 0, 0.35, 0.7, 1])
 
 #: Amounts along the axis, and their estimated costs.
 Path = tuple[Numbers, Floats]
@@ -79,3 +82,42 @@ def search(setup: Setup, path: Path, budget: float) -> Path:
         inner = (np.unique(inner.round()) if axis.whole else inner)[1:-1]
         amounts = np.insert(amounts.astype(float), at, inner)
         costs = np.insert(costs, at, costs_at(setup, inner))
+
+
+def margins(here: Fit, path: Path, budget: float) -> tuple[float, float, float]:
+    """The gain's error, and its interval's reach down and up, for the fit of the one policy.
+
+    Had the cost come out higher, we would have stopped earlier and gained less. How much less is
+    the curve's slope over the stretch in which the budget may really run out, on each side.
+    """
+    assert here.cost is not None
+    gain, cost, amount = here.gain, here.cost, here.cuts.amounts[1]
+    own, noise = gain.spread.reach[1], cost.spread.reach[1]
+    places = np.array([first_crossing(path, budget + shift * noise) for shift in _SHIFTS])
+    places = np.where(_SHIFTS < 0, np.minimum(places, amount), np.maximum(places, amount))
+    places[_SHIFTS == 0] = amount
+    means = here.setup.means(here.setup.cut(np.append(0, places)))[:, 1:]
+    gains, costs = means - means[:, _SHIFTS == 0]
+    slopes = np.array([-gains[0], gains[-1]]) / np.maximum(
+        [-costs[0], costs[-1]], cost.spread.se[1]
+    )
+    slopes = np.where(places[[0, -1]] != amount, slopes, slopes[::-1])
+    sides = [gain.less(cost, slope, 1) for slope in slopes]
+    # The interval holds the gain that the budget really buys, and that of this very policy.
+    down, up = (max(side.reach[0], own) for side in sides)
+    if (slopes < 0).all():
+        down, up = up, down
+
+    # At a knee, one slope for the whole stretch is too flat. So also follow the curve itself, over
+    # the ellipse of the errors that the cost and the gain could have together.
+    ratio = gain.spread.se[1] / cost.spread.se[1] if cost.spread.se[1] else 0
+    together = 1 - (gain.less(cost, ratio, 1).se[0] / gain.spread.se[1]) ** 2 / 2 if ratio else 0
+    shift = np.clip(costs / noise, -1, 1)[1:-1]
+    centre = gains[1:-1] - together * shift * own
+    rest = own * np.sqrt((1 - shift**2) * max(1 - together**2, 0))
+    inside = np.abs(shift) < 1
+    down, up = (
+        np.max((rest - centre)[inside], initial=down),
+        np.max((rest + centre)[inside], initial=up),
+    )
+    return float(np.sqrt(np.mean([side.se[0] ** 2 for side in sides]))), float(down), float(up)

@@ -174,7 +174,7 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
         )
     if "free" not in fit.memo:
         fit.memo["free"] = search.free_amount(fit.setup)
-    free, total = fit.memo["free"], fit.setup.axis.total
+    free = fit.memo["free"]
     path = _coarse_path(fit, free, budget)
     most = max(path[1].max(), 0)
     if budget > most * (1 + 1e-9):
@@ -192,21 +192,7 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
     found, noise = _decision(here, 1, scale), here.cost.spread.reach[1]
     if not 0 < noise < math.inf:
         return found
-
-    # Had the cost come out higher, we would have stopped earlier and gained less. How much less
-    # is the curve's slope over the stretch in which the budget may really run out, on each side.
-    before = search.first_crossing(path, budget - noise)
-    after = min(max(search.first_crossing(path, budget + noise), amount), total)
-    gains, costs = fit.setup.means(fit.setup.cut(np.array([0, before, amount, after])))[:, 1:]
-    slopes = np.diff(gains) / np.maximum(np.diff(costs), here.cost.spread.se[1])
-    slopes = np.where(np.diff([before, amount, after]) > 0, slopes, slopes[::-1])
-    sides = [here.gain.less(here.cost, slope, 1) for slope in slopes]
-    # The interval holds the gain that the budget really buys, and that of this very policy.
-    own = here.gain.spread.reach[1]
-    down, up = (max(side.reach[0], own) * scale for side in sides)
-    if (slopes < 0).all():
-        down, up = up, down
-    se = math.sqrt(np.mean([side.se[0] ** 2 for side in sides])) * scale
+    se, down, up = (x * scale for x in search.margins(here, path, budget))
     return replace(found, se=se, lower=found.estimate - down, upper=found.estimate + up)
 
 

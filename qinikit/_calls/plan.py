@@ -20,6 +20,7 @@ from qinikit._errors import QiniError, between, no_unknown, whole
 from qinikit._inputs.pilot import read_pilot
 from qinikit._inputs.request import Columns, Method, Request
 from qinikit._results.plan import Plan
+from qinikit._threads import one_thread
 from qinikit._types import Floats
 from qinikit._uncertainty.spread import FEW_CLUSTERS, normal_quantile
 from qinikit.designs._kinds import Coins, Design, Holdout, Saturation, WholeClusters, check_design
@@ -194,6 +195,7 @@ def _described(
     return Population(listed, variance, variance, within, None, correlation, effect), basis
 
 
+@one_thread()
 def _errors(
     population: Population, design: Design, n: int, method: Method, both: bool
 ) -> dict[str, Expected]:
@@ -227,6 +229,7 @@ def _typical(along: Floats) -> float:
     return float(np.sqrt(np.mean(known**2))) if len(known) else np.nan
 
 
+@one_thread()
 def _row(
     estimator: str, found: Expected, n: int, again: Callable[[int], Expected], *targets: Any
 ) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from qinikit._engine.ladder import Ladder, ladder_of
 from qinikit._engine.ranking import Ranking
 from qinikit._inputs.experiment import Experiment
+from qinikit._threads import one_thread
 from qinikit._types import Floats, Numbers
 from qinikit.designs._blueprint import Blueprint
 from qinikit.designs._seam import Assignment
@@ -107,8 +108,10 @@ class OnePart:
     def rank(self, score: int, by_spend: bool, amounts: Numbers) -> Ranking:
         return self.local.ladder(score, by_spend).rank(amounts)
 
+    @one_thread()
     def gather(self, summarise: Callable[[Part], Made]) -> Made:
         return summarise(self.local)
 
+    @one_thread()
     def keep(self, make: Callable[[Part], Made]) -> Callable[[Part], Made]:
         return Kept(make(self.local))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qinikit._models.basis import FREE
+from qinikit._threads import one_thread
 from qinikit._types import Floats
 
 #: The prior size of a kind of feature, as a share of the effect: in the fit, and when wary.
@@ -44,6 +45,7 @@ def _posterior(gram: Floats, moment: Floats, noise: float, prior: Floats) -> tup
     return root @ (root.T @ moment) / noise, root
 
 
+@one_thread()
 def fit_ridge(
     gram: Floats, moment: Floats, squares: float, n: int, groups: list[str], effects: Floats
 ) -> Ridge:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from qinikit._engine.part import Part
+from qinikit._threads import one_thread
 from qinikit._types import Floats
 from qinikit._uncertainty.paired import check_dense
 from qinikit._uncertainty.spread import normal_quantile
@@ -18,6 +19,7 @@ def _products(terms_of: TermsOf, part: Part) -> Floats:
     return sum((slab @ slab.T for slab in terms.slabs()), np.zeros((terms.n_points,) * 2))
 
 
+@one_thread()
 def _largest_z(track: Track, seed: int) -> Floats:
     """Draws of the largest |z| along the curve."""
     check_dense(len(track.unseen) - 1, "A band")

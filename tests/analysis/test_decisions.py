@@ -96,10 +96,34 @@ def test_a_policy_is_applied_to_new_rows_with_one_coin_for_each_clusters_ties():
     df = df.assign(s=(df["s"] * 2).round(), w=np.where(df["w"], "bonus", "control"))
     curve = df.qini("y ~ treat(w) + score(np.exp(s)) + cluster(c)")
     new = df[["c", "s"]].sample(frac=1, random_state=0)
-    treats = curve.policy(new, fraction=0.5) == "bonus"
+    treats = curve.policy(new, fraction=0.35) == "bonus"
     assert treats.index.equals(new.index)
-    assert treats.groupby(new["s"]).mean().tolist() == pytest.approx([0, 0.5, 1], abs=0.04)
+    assert treats.groupby(new["s"]).mean().tolist() == pytest.approx([0, 0.2, 1], abs=0.04)
     assert treats[new["s"] == 1].groupby(new["c"]).nunique().max() == 1
     assert (curve.policy(pd.DataFrame({"s": [99]}), fraction=0) == "control").all()
     with pytest.raises(QiniError, match="given as values"):
         df.qini("y ~ treat(w)", score=df["s"].to_numpy()).policy(new, fraction=0.5)
+
+
+def test_the_interval_at_a_budget_also_holds_the_gain_of_that_very_policy():
+    """Gain and cost move together here, so what the budget buys is known far better."""
+    r, df = frame(20_000, 2)
+    df["k"] = 10 * df["w"] * (r.random(len(df)) < 0.1)
+    curve = df.assign(y=df["k"] + 0.01 * df["y"]).qini(COSTED, propensity=0.5, estimator="naive")
+    bought = curve.at(budget=0.5)
+    policy = curve.at(fraction=bought.fraction)
+    assert bought.se < policy.se / 3
+    assert bought.upper - bought.estimate == pytest.approx(1.96 * policy.se, rel=0.02)
+
+
+def test_the_interval_at_a_knee_covers_too():
+    """Where the budget runs out just as the curve turns flat."""
+    missed = 0
+    for seed in range(250):
+        r, df = frame(8_000, 2, seed=seed)
+        df["y"] += df["w"] * np.where(df["s"] > 0.8, 10, 0.1)
+        df["k"] = 20 * df["w"] * (r.random(len(df)) < 0.05)
+        top = 2 * (df["s"] > 0.8).mean()
+        found = df.qini(COSTED, propensity=0.5, estimator="naive", n_points=2).at(budget=top)
+        missed += not found.lower <= 10 * top <= found.upper
+    assert missed / 250 < 0.1  # 5%, and three Monte Carlo errors

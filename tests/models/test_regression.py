@@ -136,3 +136,23 @@ def test_auto_leaves_the_regression_where_the_data_contradict_it():
     assert "order 2" in words(auto.summary())
     errors = [np.abs(curve.to_frame()["gain"] - world.truth()).mean() for curve in (auto, plain)]
     assert errors[0] < 0.6 * errors[1]
+
+
+def test_auto_also_leaves_it_where_only_the_cost_contradicts_it():
+    df = Shape(0, "best pair", n=30_000, size=7, noise=0.05).data
+    pair = df["w"] * (df.groupby("c")["s"].rank(ascending=False) <= 2)
+    df["k"] = pair * (pair.groupby(df["c"]).transform("sum") == 2)
+    df["y"] = np.random.default_rng(0).normal(size=len(df))
+    how = HOW | {"estimator": "auto"}
+    assert "order 2" not in words(df.qini(FORMULA, **how).summary())
+    assert "order 2" in words(df.qini(FORMULA, **how, cost="k").summary())
+
+
+def test_auto_does_not_rely_on_an_ipw_that_few_clusters_carry_however_small_its_error():
+    df = Shape(0, "complements", n=400, size=2).data
+    auto, ipw, model = (
+        df.qini(FORMULA, **HOW | {"estimator": e}, model="mean")
+        for e in ("auto", "ipw", "regression")
+    )
+    assert ipw.to_frame()["se"].mean() < 1.4 * model.to_frame()["se"].mean()
+    assert auto.estimator == "regression"
