@@ -78,13 +78,16 @@ def _choose(source: Source, fit: Callable[[Estimator], Fit]) -> tuple[Estimator,
     if exact:
         times = _error(exact) / _error(chosen)
         reason = f"Cluster IPW would assume nothing, but its error is {times:.1f} times as large."
-    for order in range(2, min(3, largest - 1, highest_beta(source)) + 1):
-        richer = fit(regression(order))
-        if np.array_equal(richer.gain.identified, chosen.gain.identified) and _differ(
-            richer, chosen
-        ):
-            chosen = richer
-            reason = f"The data show interactions of order {order} that the model misses."
+    orders = range(2, min(3, largest - 1, highest_beta(source)) + 1)
+    richer = [fit(regression(order)) for order in orders]
+    richer = [f for f in richer if np.array_equal(f.gain.identified, chosen.gain.identified)]
+    if any(_differ(other, chosen) for other in richer):
+        # A model that is wrong at one order is no more to be trusted at the next.
+        chosen = richer[-1]
+        reason = (
+            "The data show interactions that the model misses, so it is corrected up to order "
+            f"{chosen.estimator.order}."
+        )
     if exact and _differ(exact, chosen):
         return IPW, "The data contradict the regression, and enough clusters match each policy."
     if exact and _error(exact) <= WORTH * _error(chosen):

@@ -188,7 +188,7 @@ class Verdict:
             "Find out how it was drawn, and pass that as propensity=, strata=, saturation= or "
             "design=."
             + ' If units do not affect each other, estimator="naive" still holds.'
-            * self.valid(True)
+            * (self.valid(True) and not naive)
         )
         cost = "That invalidates every estimator, so there is no interval."
         if self.valid(naive):

@@ -67,6 +67,7 @@ def auto_once(kind, n, size, shares, seed):
         "coverage": ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
         "half-width": (frame["upper"] - frame["gain"]).mean() / truth.mean(),
         "chose ipw": curve.estimator == "ipw",
+        "overruled": "corrected" in curve._fit.reason,
     }
 
 

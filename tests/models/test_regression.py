@@ -133,7 +133,7 @@ def test_auto_leaves_the_regression_where_the_data_contradict_it():
     auto, plain = (
         world.data.qini(FORMULA, **HOW | {"estimator": e}) for e in ("auto", "regression")
     )
-    assert "order 2" in words(auto.summary())
+    assert "corrected up to order 3" in words(auto.summary())
     errors = [np.abs(curve.to_frame()["gain"] - world.truth()).mean() for curve in (auto, plain)]
     assert errors[0] < 0.6 * errors[1]
 
@@ -144,8 +144,8 @@ def test_auto_also_leaves_it_where_only_the_cost_contradicts_it():
     df["k"] = pair * (pair.groupby(df["c"]).transform("sum") == 2)
     df["y"] = np.random.default_rng(0).normal(size=len(df))
     how = HOW | {"estimator": "auto"}
-    assert "order 2" not in words(df.qini(FORMULA, **how).summary())
-    assert "order 2" in words(df.qini(FORMULA, **how, cost="k").summary())
+    assert "corrected" not in words(df.qini(FORMULA, **how).summary())
+    assert "corrected" in words(df.qini(FORMULA, **how, cost="k").summary())
 
 
 def test_auto_does_not_rely_on_an_ipw_that_few_clusters_carry_however_small_its_error():
