@@ -83,13 +83,13 @@ def budget(curve: QiniCurve) -> Explorer:
         raise QiniError("This widget takes one curve, as df.qini(...) returns it.")
     fit = curve._fit
     frames = {curve.estimator: curve_frame(fit, "cluster")}
-    budgets = np.linspace(0, np.nanmax(fit.budget), 21).tolist()
+    # The slider stops at the curve's own points, which are real policies that are known already.
+    spent = np.nan_to_num(fit.budget, nan=-np.inf)
+    points = [np.argmax(spent >= aim * (1 - 1e-9)) for aim in np.linspace(0, spent.max(), 21)]
+    fractions = {float(spent[point]): fit.fractions[point] for point in points}
 
     def draw(spend: float) -> View:
-        # The nearest of the curve's own points is a real policy, and takes no pass over the rows.
-        point = np.argmax(fit.budget >= spend * (1 - 1e-9))
-        point -= point > 0 and spend - fit.budget[point - 1] < fit.budget[point] - spend
-        decision = at_fractions(fit, [fit.fractions[point]], 1)[0]
+        decision = at_fractions(fit, [fractions[spend]], 1)[0]
         chart = charts.curves(
             frames, text.curve_heading(fit), **axis_titles(fit, "budget", "cluster")
         )
@@ -106,5 +106,6 @@ def budget(curve: QiniCurve) -> Explorer:
         ]
         return chart, repr(decision).replace("\n", " ") + "."
 
-    options = {f"{spend:.3g}": spend for spend in budgets}
-    return Explorer(draw, spend=slider("Budget per cluster", options, budgets[6]))
+    options = {f"{spend:.4g}": spend for spend in fractions}
+    start = list(options.values())[len(options) * 3 // 10]
+    return Explorer(draw, spend=slider("Budget per cluster", options, start))

@@ -1,4 +1,5 @@
 import base64
+import re
 
 import numpy as np
 import pytest
@@ -53,3 +54,10 @@ def test_the_beta_widgets_exact_variance_matches_an_experiment():
     end = market.data.qini(formula, propensity=0.5, estimator="beta=2").at(fraction=1)
     assert np.sqrt(variances[1, -1] / 50_000) == pytest.approx(end.se, rel=0.05)
     assert truth[-1] == pytest.approx(market.true_value(np.ones(400_000)).gain, rel=0.15)
+
+
+def test_the_budget_slider_shows_the_budget_of_its_decision():
+    df = qinikit.simulate(5_000, 3).data
+    explorer = widgets.budget(df.qini("bought ~ treat(treated) + score(score) + cost(cost)"))
+    for label, spend in explorer.controls["spend"].options:
+        assert re.search(rf"a budget of {label}[ ,]", explorer._seen(spend)[1])

@@ -15,8 +15,7 @@ import re
 import shutil
 import sys
 import tempfile
-import warnings
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from itertools import product
 from math import prod
@@ -173,7 +172,7 @@ def lesson(source, folder):
             outputs = enumerate(outputs_of(ran))
             parts += [output_markup(o, f"{name}-{i}", files) for i, o in outputs]
             continue
-        with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
             exec("from qinikit import widgets", names)
             if not last.endswith("()"):  # it shows what the earlier cells made
                 exec("\n".join(waiting + before), names)
