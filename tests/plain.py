@@ -71,3 +71,11 @@ def frame(n, size=3, p=0.5, seed=0):
 
 def words(summary):
     return " ".join(str(summary).split())
+
+
+TWO_WORKERS = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "n_workers": 2,
+    "threads_per_worker": 1,
+}

@@ -26,7 +26,9 @@ def _filling(spec: dict[str, Any]) -> dict[str, Any]:
         return spec
     # Vega's own style shrinks the container to nothing, and its menu needs that style.
     return spec | {
-        "params": [{"name": "width", "expr": "clamp((containerSize()[0] || 0) - 210, 640, 1100)"}],
+        "params": [
+            {"name": "width", "expr": "clamp((containerSize()[0] || 850) - 190, 360, 1100)"}
+        ],
         "usermeta": {"embedOptions": {"defaultStyle": False, "actions": False}},
     }
 

@@ -119,11 +119,14 @@ def _shares(found: dict[Any, Any], source: Provenance) -> list[Check]:
     checks, several = [], len(source.arms) > 2
     for arm, label in list(enumerate(source.arms))[1:]:
         seen, mean, variance, n = found["share", arm]
+        # If clusters differ more than coins allow, so does the share; another check says so.
+        clusters, squares, _ = found["independence"]
+        excess = (squares - (seen - mean) ** 2 / variance) / (clusters - 1) if clusters > 1 else 1
         what = f"in the arm {label!r}" if several else "treated"
         checks.append(
             Check(
                 f"share of {label}" if several else "treated share",
-                count_z(seen, mean, variance),
+                count_z(seen, mean, variance) / math.sqrt(max(excess, 1)),
                 f"{seen / n:.1%} of units were {what}, where {mean / n:.1%} is expected",
             )
         )

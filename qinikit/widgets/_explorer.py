@@ -14,9 +14,13 @@ from qinikit._display.charts import Spec, picture
 from qinikit._errors import QiniError
 
 View = tuple[Spec | None, str]
-#: Every control has the same label column, and two sliders or switches share a row.
+#: Every control has the same label column. In a wide notebook, two sliders share a row.
 _LABEL = {"description_width": "160px"}
-_HALF = {"width": "48%", "min_width": "330px"}
+_HALF = {"width": "48%", "min_width": "480px"}
+_STYLE = """<style>
+.qinikit-controls .widget-label { text-align: left; flex: none; margin-right: 8px }
+.qinikit-controls .widget-toggle-buttons { display: flex }
+</style>"""
 
 
 def slider(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any) -> Any:
@@ -64,6 +68,7 @@ class Explorer(ipywidgets.VBox):
         self._picture = ipywidgets.HTML(layout={"width": "99%"})
         self._caption = ipywidgets.HTML()
         panel = ipywidgets.Box(list(controls.values()), layout={"flex_flow": "row wrap"})
+        panel.add_class("qinikit-controls")
         super().__init__([panel, self._picture, self._caption])
         for control in controls.values():
             control.observe(self._redraw, "value")
@@ -89,7 +94,7 @@ class Explorer(ipywidgets.VBox):
             else ""
         )
         self._caption.value = (
-            f'<p class="mathjax_ignore" style="max-width:900px;line-height:1.5">{words}</p>'
+            f'{_STYLE}<p class="mathjax_ignore" style="max-width:900px;line-height:1.5">{words}</p>'
         )
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, Any]:

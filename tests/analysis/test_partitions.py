@@ -7,7 +7,7 @@ from dask import distributed
 
 from qinikit import QiniError, designs
 from qinikit._analysis import partitions
-from tests.plain import FORMULA, small_data
+from tests.plain import FORMULA, TWO_WORKERS, small_data
 from tests.shapes import FIVE, Shape
 
 pytestmark = small_data
@@ -15,13 +15,7 @@ pytestmark = small_data
 
 @pytest.fixture(scope="module", autouse=True)
 def client():
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "n_workers": 2,
-        "threads_per_worker": 1,
-    }
-    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+    with distributed.LocalCluster(**TWO_WORKERS) as cluster, distributed.Client(cluster) as client:
         yield client
 
 

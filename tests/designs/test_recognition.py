@@ -209,3 +209,12 @@ def test_the_simulator_and_studies_follow_a_design_or_strata():
     assert (summary["warned"] < 0.2).all()
     df = qinikit.simulate(4_000, 3, design=by_stratum).data
     assert set(df.query("stratum == 'a'")["saturation"]) == {0, 0.5}
+
+
+@small_data
+def test_shares_by_cluster_are_not_mistaken_for_a_wrong_propensity():
+    _, df = frame(40_000, 100)
+    for seed in range(12):
+        df["w"] = qinikit.designs.Saturation([0.1, 0.9]).assign(df, "c", seed)["treated"]
+        assert df.qini(FORMULA, propensity=0.5, estimator="naive", n_points=2).valid
+    assert not df.qini(FORMULA, propensity=0.3, estimator="naive", n_points=2).valid

@@ -87,6 +87,13 @@ def move(explorer):
     control.press("ArrowRight" if control.get_attribute("role") == "slider" else "Space")
 
 
+def assert_charts_fill_the_notebook(page):
+    """And none is cut off."""
+    for output in page.locator(".jp-RenderedVegaCommon5").all():
+        chart = output.locator("canvas, svg.marks")
+        assert 0.8 < chart.bounding_box()["width"] / output.bounding_box()["width"] <= 1
+
+
 @pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
 def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
     from playwright.sync_api import expect
@@ -106,6 +113,7 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
     expect(explorers).to_have_count(n_stills - n_charts, **patient)
     assert "Traceback" not in page.locator(".jp-Notebook").inner_text()
     assert page.locator("mjx-merror").count() == 0
+    assert_charts_fill_the_notebook(page)
 
     if folder := os.environ.get("QINIKIT_SCREENSHOTS"):
         panel = page.locator(".jp-WindowedPanel-outer")
@@ -121,24 +129,16 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
     page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")
 
 
-def test_pointing_at_a_curve_shows_its_numbers(page, lab):
-    open_lesson(page, lab, LESSONS[0])
+def test_pointing_at_a_curve_in_a_wide_notebook_shows_its_numbers(page, lab):
+    page.set_viewport_size({"width": 1500, "height": 900})
+    open_lesson(page, lab, LESSONS[2])
     run(page, "notebook:run-all-cells")
     chart = page.locator(".vega-embed :is(canvas, svg.marks)").first
     chart.scroll_into_view_if_needed()
+    assert_charts_fill_the_notebook(page)
     box, tooltip = chart.bounding_box(), page.locator("#vg-tooltip-element.visible")
     for y in range(0, int(box["height"]), 5):
         page.mouse.move(box["x"] + 250, box["y"] + y)
         if tooltip.count():
             break
     assert "gain" in tooltip.inner_text(timeout=5_000)
-
-
-def test_a_chart_fills_a_wide_notebook(page, lab):
-    page.set_viewport_size({"width": 1500, "height": 900})
-    open_lesson(page, lab, LESSONS[0])
-    run(page, "notebook:run-all-cells")
-    chart = page.locator(".vega-embed :is(canvas, svg.marks)").first
-    chart.scroll_into_view_if_needed()
-    room = page.locator(".jp-RenderedVegaCommon5").first.bounding_box()["width"]
-    assert 0.85 * room < chart.bounding_box()["width"] <= room
