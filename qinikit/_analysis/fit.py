@@ -91,9 +91,11 @@ class Fit:
         part, ranking = self.source.local("Several arms"), self.cuts.ranking
         ladder, n_arms = part.ladder(self.setup.axis.score, True), len(self.source.names.arms)
         assert ladder.moves is not None
-        cell, w = ranking.tiers(ladder.priority) * n_arms, part.experiment.weights
-        w = None if w is None else np.tile(w, ladder.slots)
-        left, entered = (np.bincount(cell + a, w, ranking.n_cuts * n_arms) for a in ladder.moves)
+        used = np.flatnonzero(ladder.moves[0] != ladder.moves[1])
+        cell, w = ranking.tiers(ladder.priority[used]) * n_arms, part.experiment.weights
+        w = None if w is None else w[used % len(w)]
+        cells = ranking.n_cuts * n_arms
+        left, entered = (np.bincount(cell + arm[used], w, cells) for arm in ladder.moves)
         counts = ranking.at_points(np.cumsum((entered - left).reshape(-1, n_arms), 0, dtype=float))
         counts[:, 0] += self.source.census.unit_weight
         return np.maximum(counts, 0)

@@ -24,7 +24,11 @@ class Ladder:
 
     @cached_property
     def _order(self) -> Ints:
-        return np.argsort(self.priority)
+        if self.moves is None:
+            return np.argsort(self.priority)
+        real = self.priority > 0  # the unused steps are many and all tied, which slows a sort
+        used = np.flatnonzero(real)
+        return np.concatenate([np.flatnonzero(~real), used[np.argsort(self.priority[used])]])
 
     @cached_property
     def rising(self) -> Numbers:
@@ -84,9 +88,9 @@ def _upgrades(
     A unit with nowhere better to go fills its other slots with steps of no priority and no cost.
     """
     n = len(next(iter(effects.values())))
-    cost, effect, arm = np.zeros(n), np.zeros(n), np.zeros(n, np.intp)
+    cost, effect, arm = np.zeros(n), np.zeros(n), np.zeros(n, np.int8)
     priority, extra = np.zeros((2, slots, n))
-    arms = np.zeros((slots + 1, n), np.intp)
+    arms: Numbers = np.zeros((slots + 1, n), np.int8)  # small, since every block looks them up
     for slot in range(slots):
         best, new_cost, new_effect = priority[slot], cost.copy(), effect.copy()
         for code, gain in effects.items() if slot < len(effects) else ():
@@ -98,6 +102,6 @@ def _upgrades(
             new_cost[better], new_effect[better] = price[better], gain[better]
         extra[slot], arms[slot + 1] = new_cost - cost, arm
         cost, effect = new_cost, new_effect
-    # Rounding must not put an upgrade before the one that it builds on.
-    priority = np.minimum.accumulate(priority, axis=0)
+        # Rounding must not put an upgrade before the one that it builds on.
+        np.minimum(best, priority[max(slot - 1, 0)], out=best)
     return priority.ravel(), extra.ravel(), (arms[:-1].ravel(), arms[1:].ravel())

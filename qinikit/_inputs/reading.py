@@ -46,9 +46,9 @@ def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Exp
     arm = arms.of(played("treatment")[0])
     treated = arm.astype(bool, copy=False)
     many = len(arms.labels) > 2 or any(isinstance(spec, dict) for spec in roles.rankings)
-    cluster, labels = np.arange(len(arm)), None
-    if roles["cluster"]:
-        cluster, labels = code_clusters(played("cluster"))
+    cluster, labels = (
+        code_clusters(played("cluster")) if roles["cluster"] else (np.arange(len(arm)), None)
+    )
     scores = tuple(read_score(spec, columns, roles, arms) for spec in roles.rankings)
     covariates, categories = covariate_columns(rows.terms, columns, roles.scope)
     experiment = Experiment(

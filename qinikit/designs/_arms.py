@@ -59,21 +59,29 @@ class ArmDraw(Draw):
 class ArmAssignment(Assignment):
     chances: tuple[Propensity, ...]  # by arm
 
+    def _inverse(self, rows: Ints, arm: Ints) -> Floats:
+        if any(map(np.ndim, self.chances)):
+            return 1 / self._own_chance[rows]
+        return (1 / np.array(self.chances)).take(arm)
+
     @cached_property
-    def _inverse(self) -> Floats:
-        arm = self.experiment.arm
-        assert arm is not None
-        return 1 / np.select([arm == code for code in range(len(self.chances))], self.chances)
+    def _own_chance(self) -> Floats:
+        return np.select([self._arm == code for code in range(len(self.chances))], self.chances)
+
+    @cached_property
+    def _arm(self) -> Ints:
+        assert self.experiment.arm is not None
+        return self.experiment.arm.astype(np.int8)  # small, since every block looks it up
 
     def draw(self, steps: Ints, moves: Moves | None) -> ArmDraw:
-        arm, n = self.experiment.arm, self.experiment.n_units
-        assert arm is not None
+        arm, n = self._arm, self.experiment.n_units
         if moves is None:
             ones = np.ones_like(steps)
-            return ArmDraw(steps, arm[steps], self._inverse[steps], 0 * ones, ones, 1)
-        rows, (before, after) = steps % n, moves
+            return ArmDraw(steps, arm[steps], self._inverse(steps, arm[steps]), 0 * ones, ones, 1)
+        rows, (before, after) = steps - steps // n * n, moves  # quicker than %
+        arm = arm[rows]
         return ArmDraw(
-            rows, arm[rows], self._inverse[rows], before[steps], after[steps], len(before) // n
+            rows, arm, self._inverse(rows, arm), before[steps], after[steps], len(before) // n
         )
 
     @property

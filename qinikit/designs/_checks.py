@@ -38,8 +38,8 @@ def evidence(blueprint: Blueprint, assignment: Assignment, ranked_by: str) -> di
         ("covariate", name, values) for name, values in experiment.covariates.items()
     ]
     for name, score in zip(experiment.source.scores, experiment.scores, strict=True):
-        parts = score.values() if isinstance(score, dict) else [score]
-        named.insert(len(named) - len(experiment.covariates), (ranked_by, name, sum(parts)))
+        whole = sum(score.values()) if isinstance(score, dict) else score
+        named.insert(len(named) - len(experiment.covariates), (ranked_by, name, whole))
     for kind, name, values in named:
         found["balance", kind, name] = _trend_sums(assignment, surprise, values)
     return found

@@ -269,12 +269,18 @@ def plans():
 
     names = ["naive", "additive", "beta=2", "regression", "ipw"]
     for kind, shares in product(["additive", "threshold", "ragged"], [FIVE, [0.5]]):
-        runs, pilot = repeat(partial(once, kind, shares), 100), Shape(1_000, kind, 3_000, 5).data
+        runs, pilot = repeat(partial(once, kind, shares), 100), Shape(1_000, kind, 3_000, 5)
         how = {"n_clusters": 10_000, "designs": [qinikit.designs.Saturation(shares)]}
-        table = qinikit.plan(pilot, "y ~ score(s) + cluster(c)", **how).table
-        predicted = table.set_index("estimator")["error"]
+        blind, told = (
+            qinikit.plan(
+                pilot.data, "y ~ score(s) + cluster(c)", **how, effect=effect
+            ).table.set_index("estimator")["error"]
+            for effect in (0, float(pilot.truth()[-1]))
+        )
         spread = {e: np.stack(runs[e]).var(axis=0, ddof=1).mean() ** 0.5 for e in names}
-        yield {"world": kind, "shares": len(shares)} | {e: predicted[e] / spread[e] for e in names}
+        ratios = {e: blind[e] / spread[e] for e in names}
+        ratios["regression, given the effect"] = told["regression"] / spread["regression"]
+        yield {"world": kind, "shares": len(shares)} | ratios
 
 
 def bootstrap():
