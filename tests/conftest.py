@@ -1,8 +1,13 @@
+import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+# Workers and kernels already fill the cores, and threads of their own would only wait for them.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

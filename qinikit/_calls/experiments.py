@@ -402,7 +402,7 @@ def spillover(
     --------
     >>> import qinikit
     >>> two = qinikit.designs.Saturation([0.2, 0.8])
-    >>> df = qinikit.simulate(n_buyers=20_000, n_items=5, design=two, seed=0).data
+    >>> df = qinikit.simulate(20_000, 5, interference="product", design=two, seed=0).data
     >>> formula = "bought ~ treat(treated) + cluster(buyer) + saturation(saturation)"
     >>> found = df.qini.spillover(formula)
     >>> bool(found.to_frame().set_index("effect")["upper"]["spillover_untreated"] < 0)

@@ -97,7 +97,7 @@ def _of_number(task: Exercise, answer: Any) -> str:
     if _same(answer, right, task.tolerance):
         return ""
     expected = "one number"
-    if _same(answer, right, np.inf if right else 0):
+    if np.shape(right) == () and _same(answer, right, 1e100):  # any finite number
         expected = f"a {'smaller' if float(answer) > right else 'larger'} number"
     hint = _hint(task, lambda way: _same(answer, way(), task.tolerance))
     return f"{hint}\n  you gave: {_shown(answer)}\n  expected: {expected}"

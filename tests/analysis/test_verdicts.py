@@ -107,7 +107,9 @@ def test_sensitivity_holds_the_next_two_orders_and_its_line_is_their_furthest_re
     assert found["estimator"].unique().tolist() == ["additive", "beta=2", "beta=3"]
     second = df.qini(**ROLES, model="mean", n_points=10, estimator="beta=2").to_frame()
     np.testing.assert_allclose(found.query("estimator == 'beta=2'")["upper"], second["upper"])
-    off = (found["difference"].abs() + found["upper"] - found["gain"])[11:].max()
+    # Too few of these clusters carry β = 3 for its numbers to be quoted.
+    assert df.qini(**ROLES, model="mean", n_points=10, estimator="beta=3").to_frame()["widened"][10]
+    off = (found["difference"].abs() + found["upper"] - found["gain"])[11:22].max()
     for shown in (
         curve.summary(),
         curve.sensitivity(),

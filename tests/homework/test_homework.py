@@ -20,9 +20,9 @@ def made(tmp_path, ids, which):
 def graded(tmp_path, *more, folder=None, handed=None):
     paths = [folder or tmp_path / "hw", handed or tmp_path / "in", "--out", tmp_path / "marks.csv"]
     main(["homework", "grade", *map(str, paths), *more])
-    return pd.read_csv(tmp_path / "marks.csv", dtype={"id": str}, index_col="id").fillna(
-        {"note": ""}
-    )
+    return pd.read_csv(
+        tmp_path / "marks.csv", dtype={"id": str, "note": str}, index_col="id"
+    ).fillna({"note": ""})
 
 
 @pytest.fixture(autouse=True)

@@ -50,7 +50,7 @@ KINDS = {
     ),
     "time": (
         ["datetime64[ns]", "datetime64[s]"],
-        ["a > '2024-01-03'", "a.dt.dayofweek", "(a - b).dt.days", "a.dt.day == 3"],
+        ["a > '2024-01-03'", "a.dt.day_of_week", "(a - b).dt.days", "a.dt.day == 3"],
     ),
 }
 
@@ -153,7 +153,7 @@ def test_a_date_is_a_trend_and_its_parts_are_categories(as_time):
     assert_same(
         df.assign(day=as_time(df["day"])).qini(FORMULA + " + day"), df.qini(FORMULA + " + c")
     )
-    assert_same(df.qini(FORMULA + " + C(day.dt.dayofweek)"), df.qini(FORMULA + " + C(c % 7)"))
+    assert_same(df.qini(FORMULA + " + C(day.dt.day_of_week)"), df.qini(FORMULA + " + C(c % 7)"))
 
 
 def test_the_users_own_function_wins_over_formulaics():
