@@ -1,6 +1,9 @@
 """Algorithm 1 the slow way, one cluster and one threshold at a time."""
 
+import os
+from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -73,9 +76,15 @@ def words(summary):
     return " ".join(str(summary).split())
 
 
-TWO_WORKERS = {
-    "host": "127.0.0.1",
-    "dashboard_address": None,
-    "n_workers": 2,
-    "threads_per_worker": 1,
-}
+@contextmanager
+def two_workers():
+    """A Dask client. Its cluster leaves a setting of malloc behind, which slows later processes."""
+    from dask import distributed
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        mock.patch.dict(os.environ),
+        distributed.LocalCluster(n_workers=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

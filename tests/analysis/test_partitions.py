@@ -3,11 +3,10 @@
 import dask.dataframe as dd
 import numpy as np
 import pytest
-from dask import distributed
 
 from qinikit import QiniError, designs
 from qinikit._analysis import partitions
-from tests.plain import FORMULA, TWO_WORKERS, small_data
+from tests.plain import FORMULA, small_data, two_workers
 from tests.shapes import FIVE, Shape
 
 pytestmark = small_data
@@ -15,7 +14,7 @@ pytestmark = small_data
 
 @pytest.fixture(scope="module", autouse=True)
 def client():
-    with distributed.LocalCluster(**TWO_WORKERS) as cluster, distributed.Client(cluster) as client:
+    with two_workers() as client:
         yield client
 
 

@@ -8,7 +8,7 @@ import qinikit
 from qinikit import QiniError, QiniWarning, paper, studies
 from qinikit.__main__ import main
 from qinikit._results.market import Market
-from tests.plain import TWO_WORKERS
+from tests.plain import two_workers
 from tests.worlds import ROLES, Village
 
 SETTINGS = {"n_buyers": 500, "n_items": [2, 4]}
@@ -34,7 +34,7 @@ def test_the_numbers_do_not_depend_on_workers_or_other_settings(results):
 
 def test_a_dask_cluster_gives_the_same_numbers(results):
     distributed = pytest.importorskip("dask.distributed")
-    with distributed.LocalCluster(**TWO_WORKERS) as cluster, distributed.Client(cluster) as client:
+    with two_workers() as client:
         with distributed.get_task_stream(client) as tasks, joblib.parallel_config(backend="dask"):
             pd.testing.assert_frame_equal(run(), results, check_exact=True)
         assert tasks.data
