@@ -76,15 +76,15 @@ def _rule(fit: Fit, point: int) -> str:
         what = "upgrades with an effect per cost"
     elif fit.source.names.expected_cost:
         what = "scores per expected cost"
-    share = float(ranking.share[point])
+    threshold, share = ranking.threshold[point].item(), float(ranking.share[point])
     below = -math.inf if ranking.high[point] == ranking.n_cuts - 1 else ranking.below[point].item()
     tied = ranking.reached[ranking.high[point]] - ranking.reached[ranking.low[point]]
-    alone = 0 < share < 1 and tied == 1 and fit.setup.axis.whole
-    text = threshold_text(ranking.threshold[point].item(), below, 1 if alone else share)
-    if share == 1 or alone:
-        return f"{what} of {text} and up" + f" (the last unit with chance {share:.2g})" * bool(
-            alone
-        )
+    if 0 < share < 1 and tied == 1 and fit.setup.axis.whole:
+        text = threshold_text(threshold, below, 1)
+        return f"{what} of {text} and up (the last unit with chance {share:.2g})"
+    text = threshold_text(threshold, below, share)
+    if share == 1:
+        return f"{what} of {text} and up"
     return f"{what} above {text}" + f", and {100 * share:.6g}% of those at it" * (share > 0)
 
 

@@ -76,8 +76,8 @@ class ArmAssignment(Assignment):
     def draw(self, steps: Ints, moves: Moves | None) -> ArmDraw:
         arm, n = self._arm, self.experiment.n_units
         if moves is None:
-            ones = np.ones_like(steps)
-            return ArmDraw(steps, arm[steps], self._inverse(steps, arm[steps]), 0 * ones, ones, 1)
+            arm, ones = arm[steps], np.ones_like(steps)
+            return ArmDraw(steps, arm, self._inverse(steps, arm), 0 * ones, ones, 1)
         rows, (before, after) = steps - steps // n * n, moves  # quicker than %
         arm = arm[rows]
         return ArmDraw(

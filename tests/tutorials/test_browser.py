@@ -87,11 +87,11 @@ def move(explorer):
     control.press("ArrowRight" if control.get_attribute("role") == "slider" else "Space")
 
 
-def assert_charts_fill_the_notebook(page):
+def assert_charts_fill_the_notebook(page, least=0.8):
     """And none is cut off."""
     for output in page.locator(".jp-RenderedVegaCommon5").all():
         chart = output.locator("canvas, svg.marks")
-        assert 0.8 < chart.bounding_box()["width"] / output.bounding_box()["width"] <= 1
+        assert least < chart.bounding_box()["width"] / output.bounding_box()["width"] <= 1
 
 
 @pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
@@ -135,7 +135,7 @@ def test_pointing_at_a_curve_in_a_wide_notebook_shows_its_numbers(page, lab):
     run(page, "notebook:run-all-cells")
     chart = page.locator(".vega-embed :is(canvas, svg.marks)").first
     chart.scroll_into_view_if_needed()
-    assert_charts_fill_the_notebook(page)
+    assert_charts_fill_the_notebook(page, least=0.85)
     box, tooltip = chart.bounding_box(), page.locator("#vg-tooltip-element.visible")
     for y in range(0, int(box["height"]), 5):
         page.mouse.move(box["x"] + 250, box["y"] + y)
