@@ -28,6 +28,40 @@ SHAPES = {
     # Hard for the regression, which does not see a unit's place within its own cluster.
     "best pair": lambda c, w: 0.6 * (_sum(c, w * (c.place < 2)) == 2),
 }  # fmt: skip
+
+
+def _logit(c, w):
+    pull = _sum(c, np.exp(c.quality * (1 + 2 * w))) / (3 * c.size)
+    return pull / (1 + pull)
+
+
+def _both_kinds(c, w):
+    odd = np.arange(len(w)) % 2
+    return np.minimum(_sum(c, w * odd * c.quality), _sum(c, w * (1 - odd) * c.quality)) / c.size
+
+
+def _neighbours(c, w):
+    ring = w.reshape(c.n, c.size)
+    return _sum(c, (ring | np.roll(ring, 1, 1) | np.roll(ring, -1, 1)).ravel() * c.quality) / c.size
+
+
+def _top_two(c, w):
+    return np.sort((w * c.quality).reshape(c.n, c.size))[:, -2:].sum(axis=1)
+
+
+#: To judge the regression, and never to choose its features or priors. In clusters of 11, each has
+#: a mean gain of about 0.22 times the noise, as the paper's worlds do.
+HELD_OUT = {
+    "logit choice": lambda c, w: 0.88 * _logit(c, w),
+    "both kinds needed": lambda c, w: 1.7 * _both_kinds(c, w),
+    "neighbours": lambda c, w: 0.53 * _neighbours(c, w),
+    "top two": lambda c, w: 0.14 * _top_two(c, w),
+    "capacity": lambda c, w: 1.0 * np.minimum(_sum(c, w * c.quality) / c.size, 0.25),
+    "envy": lambda c, w: 0.75 * (
+        _sum(c, w * c.quality) / c.size - _sum(c, w) * _sum(c, ~w * c.quality) / c.size**2
+    ),
+}  # fmt: skip
+SHAPES |= HELD_OUT
 RAGGED = ("ragged", "villages")
 
 
