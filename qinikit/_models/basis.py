@@ -1,15 +1,16 @@
 """What the regression sees of a cluster under some assignment.
 
 With u a unit's rank by score, from 0 to 1, an assignment is summed up by a few *indexes*: the
-number treated, sums of powers of u over the treated, and the best u among the treated and among
-the rest. Each index enters through several curves: ones that level off, early or late, and steps.
-Nothing here depends on the outcome.
+number treated, sums of powers of u over the treated, the best and the worst u among the treated,
+and the best among the rest. An index enters through curves that level off, early or late, through
+steps, and through its products with others. Nothing here depends on the outcome.
 """
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,11 @@ LEVELS = BINS = 128
 #: Powers of u are held as whole numbers of these, so that their sums are exact in any order.
 _GRAIN = 1024
 #: The sums' means over u, for a unit.
-_SUMS = {"count": 1, "high": 1 / 3, "highest": 1 / 7, "low": 1 / 3}
+_SUMS = {"count": 1, "high": 1 / 3, "highest": 1 / 7, "top": 1 / 25, "low": 1 / 3}
+_POWERS = tuple(_SUMS)[1:]
+#: So that what one kind of unit gains can depend on which others are treated.
+_PRODUCTS = tuple(combinations_with_replacement(("count", "high", "low"), 2))
+_WITH_WORST = (("worst", "count"), ("worst", "high"))
 FREE = "free"
 
 Indexes = Mapping[str, Floats]
@@ -34,15 +39,20 @@ Indexes = Mapping[str, Floats]
 class Family:
     """Functions of one index, as a table by its bin. With no table, the index itself."""
 
-    index: str
+    index: str | tuple[str, str]  # a name, or two for their product
     groups: tuple[str, ...]  # each function's kind, within which coefficients share a prior
     table: Floats | None = None  # (BINS, functions)
     most: float = 1.0  # the index at the last bin; 0 if the index is its own bin
     per_unit: bool = False  # whether the index is first divided by the cluster's size
     size_power: int = 0  # the functions are multiplied by the cluster's relative size to this
 
+    def values(self, indexes: Indexes) -> Floats:
+        if isinstance(self.index, str):
+            return indexes[self.index]
+        return indexes[self.index[0]] * indexes[self.index[1]]
+
     def bins(self, indexes: Indexes, size: Any) -> Ints:
-        values = indexes[self.index]
+        values = self.values(indexes)
         if not self.most:
             return values.astype(np.intp)
         scaled = np.sqrt(values * ((BINS - 1) ** 2 / self.most / (size if self.per_unit else 1)))
@@ -97,18 +107,34 @@ def _families(sizes: Mapping[int, int]) -> Iterator[Family]:
                 "steps": _soft_steps(share, 1, 12) + [share > x for x in (0.49, 0.51)],
             }
             yield _family("count", kinds, per_unit=True, size_power=power)
-    for index in ("high", "highest", "low"):
-        values, reach = _values(largest), usual * _SUMS[index]
-        kinds = {"bends": _bends(values, 0.35, reach / 2)}
-        if index != "highest":
+    for index, mean in (_SUMS | {"middle": 1 / 2}).items():
+        if index in ("count", "top"):
+            continue
+        values, reach = _values(largest), usual * mean
+        kinds = {"side bends" if index == "low" else "bends": _bends(values, 0.35, reach / 2)}
+        if index in ("high", "low"):
             kinds["steps"] = _soft_steps(values, reach + math.sqrt(reach) / 2, min(usual + 1, 8))
         yield _family(index, kinds, most=largest * _GRAIN)
     if ragged:
         kinds = {"bends": _bends(_values(1), 0.04, 0.3)}
         yield _family("high", kinds, most=_GRAIN, per_unit=True, size_power=1)
     u = np.arange(BINS) / (BINS - 1)
-    yield _family("best", {"bends": [u, u**3, u**9]}, most=0)
-    yield _family("best left", {"bends": [u, u**3, u**9]}, most=0)
+    yield _family("best", {"side bends": [u, u**3, u**9]}, most=0)
+    yield _family("best left", {"side bends": [u, u**3, u**9]}, most=0)
+    yield _family("lead", {"extremes": _bends(u, 0.05, 0.18)}, most=0)
+    for pair in _PRODUCTS:  # over the size, so that they grow with it no faster than a sum
+        yield Family(pair, ("sums: products",), size_power=-1)
+    for pair in _WITH_WORST:
+        yield Family(pair, ("worst: extremes",))
+
+
+def _with_derived(indexes: Indexes) -> Indexes:
+    """Adds Σu, and how far the best treated unit ranks above the best of the rest."""
+    return {
+        **indexes,
+        "middle": (indexes["high"] - indexes["low"] + _GRAIN * indexes["count"]) / 2,
+        "lead": np.maximum(indexes["best"] - indexes["best left"], 0),
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,16 +157,16 @@ class Basis:
         """What a unit of each level adds to each index."""
         reached = self.levels.reached / self.levels.reached[-1]
         u = np.append(0, 1 - (reached[1:] + reached[:-1]) / 2)
-        sums = {"high": u**2, "highest": u**6, "low": (1 - u) ** 2}
+        sums = {"high": u**2, "highest": u**6, "top": u**24, "low": (1 - u) ** 2}
         whole = {name: np.round(_GRAIN * values) for name, values in sums.items()}
-        return whole | {"best": np.ceil(u * (BINS - 1))}
+        return whole | {"best": np.ceil(u * (BINS - 1)), "worst": (1 - u) ** 3}
 
     @cached_property
     def groups(self) -> list[str]:
         """The kind of each feature. Those that the treatments move come first."""
         moved = [group for family in self.families for group in family.groups]
         ragged = len(self.sizes) > 1
-        still = [FREE] * (6 + 3 * ragged + len(self.centres) * (1 + ragged))
+        still = [FREE] * (8 + 3 * ragged + len(self.centres) * (1 + ragged))
         return moved + still + ["size: bends"] * len(self._size_bends(np.ones(1)))
 
     def _size_bends(self, sizes: Floats) -> list[Floats]:
@@ -151,19 +177,25 @@ class Basis:
         relative = (size / self.mean_size) ** float(family.size_power)
         if family.table is not None:
             return relative
-        grain = 1 if family.index == "count" else _GRAIN
-        return relative / (grain * _SUMS[family.index] * self.mean_size)
+        names = [family.index] if isinstance(family.index, str) else family.index
+        return relative / math.prod(self._usual(name) for name in names if name in _SUMS)
+
+    def _usual(self, name: str) -> float:
+        """A sum over all the units of a usual cluster."""
+        return (1 if name == "count" else _GRAIN) * _SUMS[name] * self.mean_size
 
     def along(self, level: Numbers) -> Indexes:
         """Each (M + 1, n): the indexes with the first m units of a block treated."""
         size, n = level.shape
-        found = {name: running(self.powers[name][level]) for name in ("high", "highest", "low")}
+        found = {name: running(self.powers[name][level]) for name in _POWERS}
         best = self.powers["best"][level]
-        return found | {
+        found |= {
             "count": np.broadcast_to(np.arange(size + 1.0)[:, None], (size + 1, 1)),
             "best": running(best, step=np.maximum),
             "best left": running(best[::-1], step=np.maximum)[::-1],
+            "worst": running(self.powers["worst"][level], step=np.maximum),
         }
+        return _with_derived(found)
 
     def observed(self, experiment: Experiment, level: Numbers, order: Ints) -> Floats:
         """(N, features) in the experiment, for the clusters in the given order."""
@@ -172,15 +204,17 @@ class Basis:
         indexes = {"count": experiment.counts[order].astype(float)}
         still: list[Numbers] = [np.ones(n)]
         sizes = experiment.sizes[order].astype(float)
-        for name in ("high", "highest", "low"):
+        for name in _POWERS:
             sums = np.bincount(side, self.powers[name][level], 2 * n).reshape(n, 2)[order]
             indexes[name] = sums[:, 1]
-            still.append((sums[:, 0] + sums[:, 1]) / (_GRAIN * _SUMS[name] * self.mean_size))
-        best = np.zeros(2 * n)
-        np.maximum.at(best, side, self.powers["best"][level])
-        indexes["best left"], indexes["best"] = best[0::2][order], best[1::2][order]
+            still.append((sums[:, 0] + sums[:, 1]) / self._usual(name))
+        for name in ("best", "worst"):
+            most = np.zeros(2 * n)
+            np.maximum.at(most, side, self.powers[name][level])
+            indexes[f"{name} left"], indexes[name] = most[0::2][order], most[1::2][order]
         top = np.maximum(indexes["best"], indexes["best left"]) / BINS
-        still += [top, top**4]
+        still += [top, top**4, np.maximum(indexes["worst"], indexes["worst left"])]
+        indexes.update(_with_derived(indexes))
         relative, ragged = sizes / self.mean_size, len(self.sizes) > 1
         still += [relative, relative**2, still[1] / relative] * ragged
         for values, centre, scale in zip(
@@ -194,7 +228,7 @@ class Basis:
         for family in self.families:
             rows = features[at : (at := at + len(family.groups))]
             if family.table is None:
-                rows[:] = indexes[family.index]
+                rows[:] = family.values(indexes)
             else:
                 table = family.table.T.astype(np.float32)
                 np.take(table, family.bins(indexes, sizes), axis=1, out=rows, mode="clip")

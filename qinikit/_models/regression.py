@@ -143,7 +143,7 @@ def _linear_effects(basis: Basis) -> Floats:
     reached = basis.levels.reached[1:] / basis.levels.reached[-1]
     ranks = 1 + np.searchsorted(reached, (np.arange(128) + 0.5) / 128).reshape(4, 32)
     for family in basis.families:
-        if family.table is None:
+        if family.table is None and isinstance(family.index, str):
             each = 1 if family.index == "count" else basis.powers[family.index][ranks].mean(axis=1)
             effects[:, at] = each * basis.mean_size * basis.multiplier(family, basis.mean_size)
         at += len(family.groups)
@@ -180,7 +180,7 @@ def walk(model: Model, layout_of: Callable[[Part], Layout], part: Part) -> Walk:
         for family, counted, values in zip(basis.families, counts, own, strict=True):
             times = basis.multiplier(family, size)
             if family.table is None:
-                index = indexes[family.index]
+                index = family.values(indexes)
                 found += values[:, :, None] * times * index
                 change = np.broadcast_to(np.diff(index, axis=0), (size, n)).ravel()
                 change = change if each is None else change * each

@@ -16,9 +16,17 @@ from qinikit._threads import one_thread
 from qinikit._types import Floats
 
 #: The prior size of a kind of feature, as a share of the effect: in the fit, and when wary.
-PRIORS = {"edge": (0.1, 0.9), "bends": (0.25, 0.6), "steps": (0.035, 0.6)}
+PRIORS = {
+    "first edge": (0.04, 0.9),
+    "last edge": (0.04, 0.9),
+    "bends": (0.25, 0.6),
+    "side bends": (0.1, 0.6),
+    "steps": (0.05, 0.6),
+    "products": (0.12, 0.3),
+    "extremes": (0.05, 0.3),
+}
 #: How many well-measured coefficients of its own it takes for a kind to outweigh that prior.
-PRIOR_WEIGHT = 1.0
+PRIOR_WEIGHT = 2.0
 #: An effect is taken to be at least this share of the outcome's spread between clusters.
 LEAST_EFFECT = 0.25
 #: For all that no feature can express, in a cluster that a policy treats in part: a share of the
@@ -57,7 +65,7 @@ def fit_ridge(
     moment, squares = moment / spread, float(n)
     names, group = np.unique(groups, return_inverse=True)
     free, members = names[group] == FREE, np.bincount(group)
-    shares = np.array([PRIORS.get(name.rpartition(" ")[2], (0, 0)) for name in names]).T
+    shares = np.array([PRIORS.get(name.partition(": ")[2], (0, 0)) for name in names]).T
     shares /= np.sqrt(members)
 
     def residual_variance(mean: Floats, spent: float) -> float:
