@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ import numpy as np
 from qinikit._arrays import running
 from qinikit._engine.ranking import Ranking
 from qinikit._inputs.experiment import Experiment
+from qinikit._models.controls import FREE, Profile, controls, extremes
+from qinikit._models.curves import bends, knots, soft_steps
 from qinikit._types import Floats, Ints, Numbers
 
 #: Ranks are read to this many levels, and an index to this many bins.
@@ -30,7 +32,9 @@ _POWERS = tuple(_SUMS)[1:]
 #: So that what one kind of unit gains can depend on which others are treated.
 _PRODUCTS = tuple(combinations_with_replacement(("count", "high", "low"), 2))
 _WITH_WORST = (("worst", "count"), ("worst", "high"))
-FREE = "free"
+#: So that what a unit gains can depend on the company that it keeps, treated or not.
+_COMPANY = tuple(product(("count", "high"), ("all high", "all low", "all best")))
+_SIZE_KNOTS = 7
 
 Indexes = Mapping[str, Floats]
 
@@ -73,16 +77,11 @@ def _family(index: str, kinds: Mapping[str, Any], **how: Any) -> Family:
     return Family(index, tuple(groups), table.T.astype(float), **how)
 
 
-def _bends(values: Numbers, first: float, last: float) -> list[Any]:
-    scales = np.geomspace(first, max(last, 2 * first), 2 + max(0, int(math.log2(last / first))))
-    return [-np.expm1(-values / scale) for scale in scales]
-
-
 def _soft_steps(values: Floats, last: float, count: int) -> list[Floats]:
-    return [np.clip(values * count / last - step, 0, 1) for step in range(count)]
+    return soft_steps(values, np.linspace(0, last, count + 1))
 
 
-def _families(sizes: Mapping[int, int]) -> Iterator[Family]:
+def _families(sizes: Mapping[int, int], lot_steps: int) -> Iterator[Family]:
     largest, ragged = max(sizes), len(sizes) > 1
     rising = np.array(sorted(sizes))
     units = np.cumsum([size * sizes[size] for size in rising])
@@ -97,13 +96,13 @@ def _families(sizes: Mapping[int, int]) -> Iterator[Family]:
     edges = {"first edge": [k > 0], "last edge": [k >= largest] * (not ragged and not most)}
     steps = [k > step - 0.5 for step in range(2, min(largest + ragged, 13))]
     for power in (0, 1)[: 1 + ragged]:
-        kinds = edges | {"bends": _bends(k, 0.7, usual / 2), "steps": steps}
+        kinds = edges | {"bends": bends(k, 0.7, usual / 2), "steps": steps}
         yield _family("count", kinds, most=most, size_power=power)
         if ragged or largest > 12:
             share = _values(1)
             kinds = {
                 "last edge": [np.arange(BINS) == BINS - 1],
-                "bends": _bends(share, 0.1, 0.8),
+                "bends": bends(share, 0.1, 0.8),
                 "steps": _soft_steps(share, 1, 12) + [share > x for x in (0.49, 0.51)],
             }
             yield _family("count", kinds, per_unit=True, size_power=power)
@@ -111,52 +110,67 @@ def _families(sizes: Mapping[int, int]) -> Iterator[Family]:
         if index in ("count", "top"):
             continue
         values, reach = _values(largest), usual * mean
-        kinds = {"side bends" if index == "low" else "bends": _bends(values, 0.35, reach / 2)}
+        kinds = {"side bends" if index == "low" else "bends": bends(values, 0.35, reach / 2)}
         if index in ("high", "low"):
             kinds["steps"] = _soft_steps(values, reach + math.sqrt(reach) / 2, min(usual + 1, 8))
         yield _family(index, kinds, most=largest * _GRAIN)
     if ragged:
-        kinds = {"bends": _bends(_values(1), 0.04, 0.3)}
+        kinds = {"bends": bends(_values(1), 0.04, 0.3)}
         yield _family("high", kinds, most=_GRAIN, per_unit=True, size_power=1)
     u = np.arange(BINS) / (BINS - 1)
     yield _family("best", {"side bends": [u, u**3, u**9]}, most=0)
     yield _family("best left", {"side bends": [u, u**3, u**9]}, most=0)
-    yield _family("lead", {"extremes": _bends(u, 0.05, 0.18)}, most=0)
+    yield _family("lead", {"extremes": bends(u, 0.05, 0.18)}, most=0)
     for pair in _PRODUCTS:  # over the size, so that they grow with it no faster than a sum
         yield Family(pair, ("sums: products",), size_power=-1)
     for pair in _WITH_WORST:
         yield Family(pair, ("worst: extremes",))
+    for pair in _COMPANY:
+        yield Family(pair, ("company: products",))
+    for step in range(len(knots(sizes, _SIZE_KNOTS)) - 1 if len(sizes) > 3 else 0):
+        yield Family(("count", f"size {step}"), ("sizes: products",), size_power=-1)
+    for name in _lot_names(lot_steps):
+        yield Family(name, ("lots: differences",))
 
 
-def _with_derived(indexes: Indexes) -> Indexes:
-    """Adds Σu, and how far the best treated unit ranks above the best of the rest."""
-    return {
-        **indexes,
-        "middle": (indexes["high"] - indexes["low"] + _GRAIN * indexes["count"]) / 2,
-        "lead": np.maximum(indexes["best"] - indexes["best left"], 0),
-    }
+def _lot_names(steps: int) -> list[str]:
+    return [f"lot {step}" for step in range(steps)] + ["lot high"] * bool(steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    level: Numbers  # of each one's score; 1 is the top
+    lot: Numbers | None  # None if all were randomised alike
+
+    def __getitem__(self, rows: Ints) -> "Units":
+        return Units(self.level[rows], None if self.lot is None else self.lot[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     levels: Ranking  # cuts the scores into LEVELS
     sizes: Mapping[int, int]  # the number of clusters of each size
+    lot_steps: Floats  # (steps, lots)
     centres: Floats  # of the covariates
     scales: Floats
 
     @cached_property
     def families(self) -> list[Family]:
-        return list(_families(self.sizes))
+        return list(_families(self.sizes, len(self.lot_steps)))
 
     @cached_property
     def mean_size(self) -> float:
         return sum(size * n for size, n in self.sizes.items()) / sum(self.sizes.values())
 
     @cached_property
+    def _u(self) -> Floats:
+        reached = self.levels.reached / self.levels.reached[-1]
+        return np.append(0, 1 - (reached[1:] + reached[:-1]) / 2)
+
+    @cached_property
     def powers(self) -> dict[str, Floats]:
         """What a unit of each level adds to each index."""
-        reached = self.levels.reached / self.levels.reached[-1]
-        u = np.append(0, 1 - (reached[1:] + reached[:-1]) / 2)
+        u = self._u
         sums = {"high": u**2, "highest": u**6, "top": u**24, "low": (1 - u) ** 2}
         whole = {name: np.round(_GRAIN * values) for name, values in sums.items()}
         return whole | {"best": np.ceil(u * (BINS - 1)), "worst": (1 - u) ** 3}
@@ -164,13 +178,11 @@ class Basis:
     @cached_property
     def groups(self) -> list[str]:
         """The kind of each feature. Those that the treatments move come first."""
+        one = np.ones((1, 1))
+        lots, covariates = np.ones((len(self.lot_steps), 1)), [one[0]] * len(self.centres)
+        any_cluster = Profile(one[0], dict.fromkeys(_POWERS, one[0]), one, one, lots, covariates)
         moved = [group for family in self.families for group in family.groups]
-        ragged = len(self.sizes) > 1
-        still = [FREE] * (8 + 3 * ragged + len(self.centres) * (1 + ragged))
-        return moved + still + ["size: bends"] * len(self._size_bends(np.ones(1)))
-
-    def _size_bends(self, sizes: Floats) -> list[Floats]:
-        return _bends(sizes, min(self.sizes), max(self.sizes)) if len(self.sizes) > 2 else []
+        return moved + [kind for kind, _ in controls(any_cluster, self.sizes)]
 
     def multiplier(self, family: Family, size: Any) -> Any:
         """What turns a family's table, or its bare index, into features of about 1."""
@@ -184,47 +196,58 @@ class Basis:
         """A sum over all the units of a usual cluster."""
         return (1 if name == "count" else _GRAIN) * _SUMS[name] * self.mean_size
 
-    def along(self, level: Numbers) -> Indexes:
+    def _addends(self, units: Units) -> Iterator[tuple[str, Floats]]:
+        """What each unit adds, if it is treated, to each index that is a sum."""
+        yield from ((name, self.powers[name][units.level]) for name in _POWERS)
+        if units.lot is not None:
+            steps = self.lot_steps / self.mean_size
+            *names, last = _lot_names(len(steps))
+            yield from ((name, step[units.lot]) for name, step in zip(names, steps, strict=True))
+            yield last, steps.mean(axis=0)[units.lot] * (3 * self._u**2)[units.level]
+
+    def _derived(self, indexes: Indexes, totals: Indexes, size: Any) -> Indexes:
+        """Adds indexes that follow from these, and from the `totals` over all of a cluster."""
+        steps = soft_steps(size, knots(self.sizes, _SIZE_KNOTS))
+        return {
+            **indexes,
+            "middle": (indexes["high"] - indexes["low"] + _GRAIN * indexes["count"]) / 2,  # Σu
+            "lead": np.maximum(indexes["best"] - indexes["best left"], 0),
+            "all high": totals["high"] * (self.mean_size / self._usual("high") / size),
+            "all low": totals["low"] * (self.mean_size / self._usual("low") / size),
+            "all best": (totals["best"] / BINS) ** 3,
+            **{f"size {step}": values for step, values in enumerate(steps)},
+        }
+
+    def along(self, units: Units) -> Indexes:
         """Each (M + 1, n): the indexes with the first m units of a block treated."""
-        size, n = level.shape
-        found = {name: running(self.powers[name][level]) for name in _POWERS}
-        best = self.powers["best"][level]
+        size, n = units.level.shape
+        found = {name: running(values) for name, values in self._addends(units)}
+        best = self.powers["best"][units.level]
         found |= {
             "count": np.broadcast_to(np.arange(size + 1.0)[:, None], (size + 1, 1)),
             "best": running(best, step=np.maximum),
             "best left": running(best[::-1], step=np.maximum)[::-1],
-            "worst": running(self.powers["worst"][level], step=np.maximum),
+            "worst": running(self.powers["worst"][units.level], step=np.maximum),
         }
-        return _with_derived(found)
+        return self._derived(found, {name: values[-1] for name, values in found.items()}, size)
 
-    def observed(self, experiment: Experiment, level: Numbers, order: Ints) -> Floats:
+    def observed(self, experiment: Experiment, units: Units, order: Ints) -> Floats:
         """(N, features) in the experiment, for the clusters in the given order."""
-        n = experiment.n_clusters
+        n, sizes = experiment.n_clusters, experiment.sizes[order].astype(float)
         side = 2 * experiment.cluster + experiment.treated
-        indexes = {"count": experiment.counts[order].astype(float)}
-        still: list[Numbers] = [np.ones(n)]
-        sizes = experiment.sizes[order].astype(float)
-        for name in _POWERS:
-            sums = np.bincount(side, self.powers[name][level], 2 * n).reshape(n, 2)[order]
-            indexes[name] = sums[:, 1]
-            still.append((sums[:, 0] + sums[:, 1]) / self._usual(name))
+        indexes, totals = {"count": experiment.counts[order].astype(float)}, {}
+        for name, values in self._addends(units):
+            sums = np.bincount(side, values, 2 * n).reshape(n, 2)[order]
+            indexes[name], totals[name] = sums[:, 1], sums[:, 0] + sums[:, 1]
         for name in ("best", "worst"):
             most = np.zeros(2 * n)
-            np.maximum.at(most, side, self.powers[name][level])
+            np.maximum.at(most, side, self.powers[name][units.level])
             indexes[f"{name} left"], indexes[name] = most[0::2][order], most[1::2][order]
-        top = np.maximum(indexes["best"], indexes["best left"]) / BINS
-        still += [top, top**4, np.maximum(indexes["worst"], indexes["worst left"])]
-        indexes.update(_with_derived(indexes))
-        relative, ragged = sizes / self.mean_size, len(self.sizes) > 1
-        still += [relative, relative**2, still[1] / relative] * ragged
-        for values, centre, scale in zip(
-            experiment.covariates.values(), self.centres, self.scales, strict=True
-        ):
-            mean = experiment.totals(np.nan_to_num(values - centre))[order] / sizes / scale
-            still += [mean, mean * relative][: 1 + ragged]
-        still += self._size_bends(sizes)
+        totals["best"] = np.maximum(indexes["best"], indexes["best left"])
+        indexes.update(self._derived(indexes, totals, sizes))
 
-        features, at = np.empty((len(self.groups), n), np.float32), 0
+        features = np.empty((len(self.groups), n), np.float32)
+        at = 0
         for family in self.families:
             rows = features[at : (at := at + len(family.groups))]
             if family.table is None:
@@ -234,5 +257,25 @@ class Basis:
                 np.take(table, family.bins(indexes, sizes), axis=1, out=rows, mode="clip")
             if family.table is None or family.size_power:
                 rows *= self.multiplier(family, sizes)
-        features[at:] = still
+        still = controls(self._profile(experiment, units, totals, order), self.sizes)
+        for row, (_, values) in zip(features[at:], still, strict=True):
+            row[:] = values
         return features.T
+
+    def _profile(
+        self, experiment: Experiment, units: Units, totals: Indexes, order: Ints
+    ) -> Profile:
+        sizes = experiment.sizes[order].astype(float)
+        relative = sizes / self.mean_size
+        lots = [totals[name] / relative for name in _lot_names(len(self.lot_steps))[:-1]]
+        covariates = zip(experiment.covariates.values(), self.centres, self.scales, strict=True)
+        return Profile(
+            sizes,
+            {name: totals[name] / self._usual(name) / relative for name in _POWERS},
+            *extremes(experiment.cluster, units.level, self._u, experiment.sizes, order),
+            np.array(lots),
+            [
+                experiment.totals(np.nan_to_num(values - centre))[order] / sizes / scale
+                for values, centre, scale in covariates
+            ],
+        )

@@ -16,9 +16,11 @@ from qinikit._engine.part import Part, Parts
 from qinikit._engine.ranking import Ranking
 from qinikit._engine.terms import Steps, Terms, take_steps
 from qinikit._models.augment import Response
-from qinikit._models.basis import BINS, Basis
+from qinikit._models.basis import BINS, Basis, Units
+from qinikit._models.controls import FREE
+from qinikit._models.lots import count_lots, lot_steps, lots_of
 from qinikit._models.ridge import Ridge, fit_ridge
-from qinikit._types import Floats, Numbers
+from qinikit._types import Floats
 
 _CHUNK = 8_192
 
@@ -31,7 +33,7 @@ def _chunks(n: int) -> Iterator[slice]:
 class Observed:
     """A part's clusters, in the order of every layout that skips none."""
 
-    level: Numbers  # (n,) each unit's
+    units: Units
     features: Floats  # (N, P)
     totals: Floats  # (N, responses), centred
     precision: Floats  # (N, responses)
@@ -48,8 +50,8 @@ class Model:
 
 def _sums_by_size(
     responses: Sequence[Callable[[Part], Floats]], part: Part
-) -> tuple[dict[int, Floats], Floats]:
-    """For each size, products of (1, size, count, totals); and two moments of the covariates."""
+) -> tuple[dict[int, Floats], Floats, dict[int, int]]:
+    """Products of (1, size, count, totals) by size; moments of the covariates; units by lot."""
     experiment = part.experiment
     sizes = experiment.sizes
     totals = [experiment.totals(values_of(part)) for values_of in responses]
@@ -60,7 +62,7 @@ def _sums_by_size(
         for x in experiment.covariates.values()
     ]
     by_size = {size: products[..., size] for size in np.flatnonzero(products[0, 0]).tolist()}
-    return by_size, np.array(moments, float).reshape(-1, 3)
+    return by_size, np.array(moments, float).reshape(-1, 3), count_lots(part)
 
 
 def _variance_power(by_size: Mapping[int, Floats], response: int) -> float:
@@ -89,12 +91,14 @@ def _observe(
     experiment = part.experiment
     order = np.argsort(experiment.sizes, kind="stable")
     level = basis.levels.tiers(part.ladder(*ladder).priority).astype(np.int16)
+    lot = np.broadcast_to(lots_of(part), len(level)) if len(basis.lot_steps) else None
+    units = Units(level, lot)
     sizes = experiment.sizes[order, None]
     totals = np.column_stack([experiment.totals(values_of(part))[order] for values_of in responses])
     weights = np.ones(len(order)) if part.weights is None else part.weights[order]
     return Observed(
-        level,
-        basis.observed(experiment, level, order),
+        units,
+        basis.observed(experiment, units, order),
         totals - sizes * unit_means,
         weights[:, None] * (sizes / basis.mean_size) ** -powers,
         weights,
@@ -118,7 +122,7 @@ def fit_model(
     parts: Parts, score: int, by_spend: bool, levels: Ranking, responses: Sequence[Response], n: int
 ) -> Model:
     values = [response.values_of for response in responses]
-    by_size, covariates = parts.gather(partial(_sums_by_size, values))
+    by_size, covariates, lots = parts.gather(partial(_sums_by_size, values))
     by_size = dict(sorted(by_size.items()))
     overall = sum(by_size.values())
     unit_means = overall[0, 3:] / overall[0, 1]  # type: ignore
@@ -126,7 +130,8 @@ def fit_model(
     count, first, second = covariates.T
     centres = first / count
     scales = np.sqrt(np.maximum(second / count - centres**2, 0)) + 1e-7 * np.abs(centres) + 1e-300
-    basis = Basis(levels, {size: int(p[0, 0]) for size, p in by_size.items()}, centres, scales)
+    sizes = {size: int(p[0, 0]) for size, p in by_size.items()}
+    basis = Basis(levels, sizes, lot_steps(lots), centres, scales)
     observed_of = parts.keep(
         partial(_observe, basis, (score, by_spend), values, unit_means, powers)
     )
@@ -143,8 +148,12 @@ def _linear_effects(basis: Basis) -> Floats:
     reached = basis.levels.reached[1:] / basis.levels.reached[-1]
     ranks = 1 + np.searchsorted(reached, (np.arange(128) + 0.5) / 128).reshape(4, 32)
     for family in basis.families:
-        if family.table is None and isinstance(family.index, str):
-            each = 1 if family.index == "count" else basis.powers[family.index][ranks].mean(axis=1)
+        if family.groups == (FREE,):
+            each = (
+                1
+                if family.index == "count"
+                else basis.powers[str(family.index)][ranks].mean(axis=1)
+            )
             effects[:, at] = each * basis.mean_size * basis.multiplier(family, basis.mean_size)
         at += len(family.groups)
     return effects
@@ -175,7 +184,7 @@ def walk(model: Model, layout_of: Callable[[Part], Layout], part: Part) -> Walk:
         size, n = block.rows.shape
         w = None if part.weights is None else part.weights[part.experiment.cluster[block.rows[0]]]
         each = None if w is None else np.tile(w, size)
-        indexes, first = basis.along(seen.level[block.rows]), block.tiers * BINS
+        indexes, first = basis.along(seen.units[block.rows]), block.tiers * BINS
         found = np.zeros((len(model.ridges), size + 1, n))
         for family, counted, values in zip(basis.families, counts, own, strict=True):
             times = basis.multiplier(family, size)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qinikit._models.basis import FREE
+from qinikit._models.controls import FREE
 from qinikit._threads import one_thread
 from qinikit._types import Floats
 
@@ -24,6 +24,8 @@ PRIORS = {
     "steps": (0.05, 0.6),
     "products": (0.12, 0.3),
     "extremes": (0.05, 0.3),
+    "differences": (1.0, 2.0),
+    "controls": (3.0, 5.0),
 }
 #: How many well-measured coefficients of its own it takes for a kind to outweigh that prior.
 PRIOR_WEIGHT = 2.0
@@ -72,9 +74,9 @@ def fit_ridge(
         left = squares - 2 * mean @ moment + mean @ gram @ mean
         return max(left / max(n - spent, 1), 1e-9)
 
-    prior = np.where(free, 30, 1e-9)
+    prior = np.where(free, 30, np.where(np.char.endswith(groups, "controls"), 0.3, 1e-9))
     mean, root = _posterior(gram, moment, 1, prior)
-    noise = residual_variance(mean, min(free.sum(), n / 2))
+    noise = residual_variance(mean, min(np.sum(1 - np.sum(root**2, axis=1) / prior**2), n / 2))
     effect = np.sqrt(np.mean((effects @ mean) ** 2) + LEAST_EFFECT**2 * noise)
     usual = scale = shares[0] * effect
     for _ in range(_ROUNDS):

@@ -21,11 +21,11 @@ def test_the_curve_is_the_mean_of_the_prediction_and_the_weighted_residual(kind,
     df = Shape(0, kind, n=300, size=4).data.assign(k=lambda d: 1 + weighted * (d["c"] % 3))
     curve = df.qini(FORMULA, **HOW, weights="k")
     model, part = curve._fit.setup.model, curve._fit.source.parts.local
-    level, everyone = model.observed_of(part).level, np.arange(300)
+    units, everyone = model.observed_of(part).units, np.arange(300)
 
     def g(treated):
         experiment = replace(part.experiment, treated=np.asarray(treated, bool))
-        x = model.basis.observed(experiment, level, everyone)
+        x = model.basis.observed(experiment, units, everyone)
         return x @ model.ridges[0].coefficients + model.unit_means[0] * part.experiment.sizes
 
     def value(policy):

@@ -1,0 +1,90 @@
+"""Features of a cluster that no treatment moves.
+
+They cancel in every gain, but the fit needs them. A feature such as the best score among the
+treated depends on the cluster's scores as well as on its coins. If those scores also set the
+cluster's outcome with nobody treated, the feature is credited with that, however many clusters
+there are. So whatever a moved feature can tell of a cluster, some control must tell better.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from qinikit._models.curves import bends, knots, soft_steps
+from qinikit._types import Floats, Ints, Numbers
+
+FREE = "free"
+#: How many of a cluster's best units, and of its worst, are looked at one by one.
+_PLACES = 8
+_MOST_SIZES = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Some clusters, apart from their treatments. Each last axis runs over them."""
+
+    sizes: Floats
+    means: Mapping[str, Floats]  # of powers of u, scaled to be about 1
+    best: Floats  # (places, N): u from the top down, and 0 once the units run out
+    worst: Floats  # (places, N): 1 − u from the bottom up
+    lots: Floats  # (steps, N): the mean of each step between lots
+    covariates: list[Floats]  # standardised means
+
+
+def extremes(
+    cluster: Ints, level: Numbers, u: Floats, sizes: Ints, order: Ints
+) -> tuple[Floats, Floats]:
+    """A profile's `best` and `worst`, from each unit's level and each level's u."""
+    keys = cluster.astype(np.int32 if len(sizes) < 2**23 else np.int64) << 8 | level
+    keys.sort()
+    keys &= 255
+    falling = u.astype(np.float32)[keys]
+    ends, own = np.cumsum(sizes)[order], sizes[order]
+    place = np.arange(min(_PLACES, sizes.max()))[:, None]
+    best = falling.take(ends - own + place, mode="clip")
+    worst = 1 - falling.take(ends - 1 - place, mode="clip")
+    return best * (place < own), worst * (place < own)
+
+
+def _fading(values: Floats, rate: float) -> Floats:
+    """A mean over the places, in which each counts `rate` times as much as the one before."""
+    return (np.float32(1 - rate) * np.float32(rate) ** np.arange(len(values), dtype="f")) @ values
+
+
+def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Floats]:
+    best, means = profile.best, profile.means
+    cubes, worst = best * best * best, profile.worst * profile.worst * profile.worst
+    high, low = means["high"], means["low"]
+    for rate in (0, 0.5, 0.8)[: min(largest, 3)]:
+        yield from (_fading(x, rate) for x in (best, cubes, cubes * cubes * cubes, worst))
+        yield _fading(worst, rate) * high * relative
+    for place in range(1, min(largest, 3)):
+        yield from bends(
+            best[0] - best[min(place, len(best) - 1)] * (place < len(best)), 0.05, 0.18
+        )
+    yield from (relative * a * b for a, b in ((high, high), (high, low), (low, low)))
+    if largest > 2:
+        for mean in (high, low, means["highest"], (high - low + 3) / 3):
+            yield from bends(mean * relative, 0.25, 0.7)
+
+
+def controls(profile: Profile, sizes: Mapping[int, int]) -> Iterator[tuple[str, Floats]]:
+    """Each control with its kind. `sizes` counts the whole experiment's clusters."""
+    ragged, means = len(sizes) > 1, profile.means
+    mean_size = sum(size * n for size, n in sizes.items()) / sum(sizes.values())
+    relative = profile.sizes / mean_size
+    free = [np.ones(len(relative)), *(mean * relative for mean in means.values())]
+    free += [relative, relative**2, means["high"], means["low"]] * ragged + profile.covariates
+    free += [mean * relative for mean in profile.covariates if ragged]
+    yield from ((FREE, values) for values in free)
+    if max(sizes) > 1:
+        yield from (("scores: controls", x) for x in _of_scores(profile, max(sizes), relative))
+    if len(sizes) > 3:
+        steps = soft_steps(profile.sizes, knots(sizes, _MOST_SIZES))
+        yield from (("sizes: controls", step) for step in steps)
+    if len(profile.lots):
+        lot = profile.lots.mean(axis=0)
+        mixed = [lot * lot, lot**3, lot * means["high"], lot * means["low"], lot * profile.best[0]]
+        for values in (*profile.lots, *mixed):
+            yield from (("lots: controls", values * by) for by in (1, relative)[: 1 + ragged])
