@@ -18,9 +18,10 @@ import numpy as np
 from qinikit._arrays import running
 from qinikit._engine.ranking import Ranking
 from qinikit._inputs.experiment import Experiment
-from qinikit._models.controls import FREE, Profile, controls, extremes
+from qinikit._models.batches import Batch, Units, batches
+from qinikit._models.controls import FREE, PLACES, Profile, controls
 from qinikit._models.curves import bends, knots, soft_steps
-from qinikit._types import Floats, Ints, Numbers
+from qinikit._types import Floats, Ints
 
 #: Ranks are read to this many levels, and an index to this many bins.
 LEVELS = BINS = 128
@@ -59,10 +60,12 @@ class Family:
         values = self.values(indexes)
         if not self.most:
             return values.astype(np.intp)
-        scaled = np.sqrt(values * ((BINS - 1) ** 2 / self.most / (size if self.per_unit else 1)))
+        scaled = values * ((BINS - 1) ** 2 / self.most / (size if self.per_unit else 1))
+        np.sqrt(scaled, out=scaled)
         if self.index == "count":  # only a wholly treated cluster is in the last bin
             scaled = np.minimum(scaled, BINS - 2) + (values == size) * self.per_unit
-        return np.minimum(np.ceil(scaled - 1e-9), BINS - 1).astype(np.intp)
+        scaled += 1 - 1e-9  # so that the cast rounds up
+        return np.minimum(scaled, BINS - 1, out=scaled).astype(np.intp)
 
 
 def _values(most: float) -> Floats:
@@ -138,15 +141,6 @@ def _lot_names(steps: int) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
-    level: Numbers  # of each one's score; 1 is the top
-    lot: Numbers | None  # None if all were randomised alike
-
-    def __getitem__(self, rows: Ints) -> "Units":
-        return Units(self.level[rows], None if self.lot is None else self.lot[rows])
-
-
-@dataclass(frozen=True, eq=False)
 class Basis:
     levels: Ranking  # cuts the scores into LEVELS
     sizes: Mapping[int, int]  # the number of clusters of each size
@@ -178,7 +172,7 @@ class Basis:
     @cached_property
     def groups(self) -> list[str]:
         """The kind of each feature. Those that the treatments move come first."""
-        one = np.ones((1, 1))
+        one = np.ones((PLACES, 1))
         lots, covariates = np.ones((len(self.lot_steps), 1)), [one[0]] * len(self.centres)
         any_cluster = Profile(one[0], dict.fromkeys(_POWERS, one[0]), one, one, lots, covariates)
         moved = [group for family in self.families for group in family.groups]
@@ -233,49 +227,44 @@ class Basis:
 
     def observed(self, experiment: Experiment, units: Units, order: Ints) -> Floats:
         """(N, features) in the experiment, for the clusters in the given order."""
-        n, sizes = experiment.n_clusters, experiment.sizes[order].astype(float)
-        side = 2 * experiment.cluster + experiment.treated
-        indexes, totals = {"count": experiment.counts[order].astype(float)}, {}
-        for name, values in self._addends(units):
-            sums = np.bincount(side, values, 2 * n).reshape(n, 2)[order]
-            indexes[name], totals[name] = sums[:, 1], sums[:, 0] + sums[:, 1]
-        for name in ("best", "worst"):
-            most = np.zeros(2 * n)
-            np.maximum.at(most, side, self.powers[name][units.level])
-            indexes[f"{name} left"], indexes[name] = most[0::2][order], most[1::2][order]
+        sizes = experiment.sizes[order]
+        covariates = [
+            experiment.totals(np.nan_to_num(values - centre))[order] / sizes / scale
+            for values, centre, scale in zip(
+                experiment.covariates.values(), self.centres, self.scales, strict=True
+            )
+        ]
+        features = np.empty((len(self.groups), len(order)), np.float32)
+        for batch in batches(experiment, units, order):
+            own = [means[batch.place] for means in covariates]
+            self._fill(features[:, batch.place], batch, own)
+        return features.T
+
+    def _fill(self, features: Floats, batch: Batch, covariates: list[Floats]) -> None:
+        sizes, level = batch.sizes.astype(float), batch.units.level
+        indexes, totals = {"count": batch.sums(None)[1]}, {}
+        for name, values in self._addends(batch.units):
+            left, indexes[name] = batch.sums(values)
+            totals[name] = left + indexes[name]
+        indexes["best left"], indexes["best"] = batch.maxima(self.powers["best"][level])
+        indexes["worst"] = batch.maxima(self.powers["worst"][level])[1]
         totals["best"] = np.maximum(indexes["best"], indexes["best left"])
         indexes.update(self._derived(indexes, totals, sizes))
 
-        features = np.empty((len(self.groups), n), np.float32)
         at = 0
         for family in self.families:
             rows = features[at : (at := at + len(family.groups))]
             if family.table is None:
                 rows[:] = family.values(indexes)
             else:
-                table = family.table.T.astype(np.float32)
-                np.take(table, family.bins(indexes, sizes), axis=1, out=rows, mode="clip")
+                rows[:] = family.table.T.astype(np.float32).take(family.bins(indexes, sizes), 1)
             if family.table is None or family.size_power:
                 rows *= self.multiplier(family, sizes)
-        still = controls(self._profile(experiment, units, totals, order), self.sizes)
-        for row, (_, values) in zip(features[at:], still, strict=True):
-            row[:] = values
-        return features.T
 
-    def _profile(
-        self, experiment: Experiment, units: Units, totals: Indexes, order: Ints
-    ) -> Profile:
-        sizes = experiment.sizes[order].astype(float)
-        relative = sizes / self.mean_size
+        relative, u = sizes / self.mean_size, self._u.astype(np.float32)[level]
         lots = [totals[name] / relative for name in _lot_names(len(self.lot_steps))[:-1]]
-        covariates = zip(experiment.covariates.values(), self.centres, self.scales, strict=True)
-        return Profile(
-            sizes,
-            {name: totals[name] / self._usual(name) / relative for name in _POWERS},
-            *extremes(experiment.cluster, units.level, self._u, experiment.sizes, order),
-            np.array(lots),
-            [
-                experiment.totals(np.nan_to_num(values - centre))[order] / sizes / scale
-                for values, centre, scale in covariates
-            ],
-        )
+        means = {name: totals[name] / self._usual(name) / relative for name in _POWERS}
+        ends = batch.first(u, PLACES), batch.last(1 - u, PLACES)
+        profile = Profile(sizes, means, *ends, np.array(lots), covariates)
+        for row, (_, values) in zip(features[at:], controls(profile, self.sizes), strict=True):
+            row[:] = values

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qinikit._models.curves import bends, knots, soft_steps
-from qinikit._types import Floats, Ints, Numbers
+from qinikit._types import Floats
 
 FREE = "free"
 #: How many of a cluster's best units, and of its worst, are looked at one by one.
-_PLACES = 8
+PLACES = 8
 _MOST_SIZES = 25
 
 
@@ -32,21 +32,6 @@ class Profile:
     covariates: list[Floats]  # standardised means
 
 
-def extremes(
-    cluster: Ints, level: Numbers, u: Floats, sizes: Ints, order: Ints
-) -> tuple[Floats, Floats]:
-    """A profile's `best` and `worst`, from each unit's level and each level's u."""
-    keys = cluster.astype(np.int32 if len(sizes) < 2**23 else np.int64) << 8 | level
-    keys.sort()
-    keys &= 255
-    falling = u.astype(np.float32)[keys]
-    ends, own = np.cumsum(sizes)[order], sizes[order]
-    place = np.arange(min(_PLACES, sizes.max()))[:, None]
-    best = falling.take(ends - own + place, mode="clip")
-    worst = 1 - falling.take(ends - 1 - place, mode="clip")
-    return best * (place < own), worst * (place < own)
-
-
 def _fading(values: Floats, rate: float) -> Floats:
     """A mean over the places, in which each counts `rate` times as much as the one before."""
     return (np.float32(1 - rate) * np.float32(rate) ** np.arange(len(values), dtype="f")) @ values
@@ -59,10 +44,8 @@ def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Flo
     for rate in (0, 0.5, 0.8)[: min(largest, 3)]:
         yield from (_fading(x, rate) for x in (best, cubes, cubes * cubes * cubes, worst))
         yield _fading(worst, rate) * high * relative
-    for place in range(1, min(largest, 3)):
-        yield from bends(
-            best[0] - best[min(place, len(best) - 1)] * (place < len(best)), 0.05, 0.18
-        )
+    for other in best[1 : min(largest, 3)]:
+        yield from bends(best[0] - other, 0.05, 0.18)
     yield from (relative * a * b for a, b in ((high, high), (high, low), (low, low)))
     if largest > 2:
         for mean in (high, low, means["highest"], (high - low + 3) / 3):

@@ -6,7 +6,7 @@ moment matrix, and the terms' spread counts the model's own noise.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,13 +16,14 @@ from qinikit._engine.part import Part, Parts
 from qinikit._engine.ranking import Ranking
 from qinikit._engine.terms import Steps, Terms, take_steps
 from qinikit._models.augment import Response
-from qinikit._models.basis import BINS, Basis, Units
+from qinikit._models.basis import BINS, Basis
+from qinikit._models.batches import Units
 from qinikit._models.controls import FREE
 from qinikit._models.lots import count_lots, lot_steps, lots_of
 from qinikit._models.ridge import Ridge, fit_ridge
 from qinikit._types import Floats
 
-_CHUNK = 8_192
+_CHUNK = 1_024
 
 
 def _chunks(n: int) -> Iterator[slice]:
@@ -113,7 +114,7 @@ def _moments(observed_of: Callable[[Part], Observed], same: bool, part: Part) ->
     for rows in _chunks(len(seen.weights)):
         columns = np.vstack([seen.features[rows].T, seen.totals[rows].T])
         for products, precision in zip(found, seen.precision[rows].T, strict=False):
-            scaled = columns * np.sqrt(precision)
+            scaled = columns if (precision == 1).all() else columns * np.sqrt(precision)
             products += scaled @ scaled.T
     return [found[0 if same else j][np.ix_(*[[*range(size), size + j]] * 2)] for j in range(count)]
 
@@ -191,7 +192,7 @@ def walk(model: Model, layout_of: Callable[[Part], Layout], part: Part) -> Walk:
             if family.table is None:
                 index = family.values(indexes)
                 found += values[:, :, None] * times * index
-                change = np.broadcast_to(np.diff(index, axis=0), (size, n)).ravel()
+                change = np.broadcast_to(index[1:] - index[:-1], (size, n)).ravel()
                 change = change if each is None else change * each
                 counted += times * np.bincount(block.tiers.ravel(), change, n_cuts)
                 continue
@@ -232,6 +233,21 @@ def mixed_clusters(walk_of: Callable[[Part], Walk], part: Part) -> Floats:
     return walk_of(part).mixed
 
 
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """Each cluster's features and totals, times its weight. Only a slice is ever made."""
+
+    seen: Observed
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.seen.totals), self.seen.features.shape[1] + self.seen.totals.shape[1]
+
+    def __getitem__(self, rows: slice) -> Floats:
+        seen = self.seen
+        return np.hstack([seen.features[rows], seen.totals[rows]]) * seen.weights[rows, None]
+
+
 def slopes(
     model: Model,
     walk_of: Callable[[Part], Walk],
@@ -240,12 +256,9 @@ def slopes(
 ) -> tuple[Floats, Floats]:
     """At each point, Σ x(π) − ω·x(W) and Σ ω·Y. `weights_of` gives ω's gains and its origin."""
     seen, (weights, origin) = model.observed_of(part), weights_of(part)
-    found = np.zeros((weights.n_points, seen.features.shape[1] + seen.totals.shape[1]))
-    for slab, rows in weights.placed_slabs():
-        found += ((slab + origin[rows]) * seen.weights[rows]) @ np.hstack(
-            [seen.features[rows], seen.totals[rows]]
-        )
-    size = seen.features.shape[1]
+    columns, size = _Columns(seen), seen.features.shape[1]
+    found = weights.cross(columns)
+    found += sum(origin[rows] @ columns[rows] for rows in _chunks(len(origin)))
     return walk_of(part).features - found[:, :size], found[:, size:]
 
 
@@ -263,11 +276,23 @@ class Modelled(Terms):
         return self.weights.layout
 
     def slabs(self) -> Iterator[Floats]:
+        for slab, rows in self._without_the_fit():
+            moved = self.response @ self.features[rows].T.astype(float)
+            moved *= self.pull[rows]
+            slab += moved
+            yield slab
+
+    def _without_the_fit(self) -> Iterator[tuple[Floats, slice]]:
+        """Slabs of g(π) + ω·residual."""
+        if isinstance(self.weights, Steps):  # then one pass will do for both
+            own = np.split(self.residual, np.cumsum([s.shape[1] for s in self.weights.steps]))
+            pieces = zip(self.prediction.steps, self.weights.steps, own, strict=False)
+            steps: list[Floats] = [g + weights * residual for g, weights, residual in pieces]
+            yield from replace(self.prediction, steps=steps).placed_slabs()
+            return
         pairs = zip(self.weights.placed_slabs(), self.prediction.slabs(), strict=True)
         for (weights, rows), slab in pairs:
-            slab += weights * self.residual[rows]
-            slab += self.response @ (self.features[rows].T * self.pull[rows])
-            yield slab
+            yield slab + weights * self.residual[rows], rows
 
     def combine(self, weights: Floats) -> Floats:
         own = self.prediction.combine(weights) + self.weights.combine(weights) * self.residual
@@ -286,14 +311,17 @@ def modelled(
     response: Floats,
     part: Part,
 ) -> Modelled:
+    from scipy.linalg.blas import dtrmm
+
     seen, ridge = model.observed_of(part), model.ridges[index]
     if (key := ("residual", id(ridge))) not in part.memo or part.memo[key][0] is not ridge:
         residual, precision = seen.totals[:, index].copy(), seen.precision[:, index]
         for rows in _chunks(len(residual)):
-            x = seen.features[rows].astype(float)
-            leverage = np.einsum("np,np->n", x @ ridge.inverse, x) * precision[rows]
-            # A cluster pulls the fit towards itself, and so hides part of its own residual.
+            x = seen.features[rows].astype(float, order="F")
             residual[rows] -= x @ ridge.coefficients
+            # A cluster pulls the fit towards itself, and so hides part of its own residual.
+            x = dtrmm(1.0, ridge.root, x, side=1, lower=1, overwrite_b=1)
+            leverage = np.einsum("np,np->n", x, x) * precision[rows]
             residual[rows] /= np.sqrt(np.clip(1 - leverage, 0.02, 1))
         part.memo[key] = ridge, residual
     residual = part.memo[key][1]

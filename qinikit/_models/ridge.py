@@ -40,10 +40,15 @@ _ROUNDS = 12
 @dataclass(frozen=True, eq=False)
 class Ridge:
     coefficients: Floats  # (P,)
-    inverse: Floats  # (P, P): the coefficients are this times Σ precision·x·Y
+    root: Floats  # (P, P), lower triangular: of `inverse`
     doubt: Floats  # (P, r): their bias is this times r independent standard normals
     r_squared: float
     effect: float = 0.0  # the size that the priors refer to
+
+    @property
+    def inverse(self) -> Floats:
+        """The coefficients are this times Σ precision·x·Y."""
+        return self.root @ self.root.T
 
 
 def _posterior(gram: Floats, moment: Floats, noise: float, prior: Floats) -> tuple[Floats, Floats]:
@@ -94,4 +99,5 @@ def fit_ridge(
     # The fit's mean is the truth less covariance·truth / prior².
     doubt = covariance / prior**2 @ np.column_stack([wary_mean, wary_root])
     used = max(used, 1e-13 * np.linalg.eigvalsh(gram * np.outer(prior, prior))[-1])
-    return Ridge(mean * spread, covariance / used, doubt * spread, 1 - noise, effect * spread)
+    triangle = np.linalg.qr(root.T).R.T / np.sqrt(used)
+    return Ridge(mean * spread, triangle, doubt * spread, 1 - noise, effect * spread)
