@@ -23,7 +23,7 @@ from qinikit.designs._law import Law
 from qinikit.estimators._regression import regression
 
 N_POINTS = 10
-_EXACT_ROWS, _TRIAL_ROWS = 60_000, 150_000
+_EXACT_ROWS, _TRIAL_ROWS, _REDRAWS = 60_000, 150_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,15 @@ class Population:
     within: Floats  # (N,) the sum of its units' variances
     scores: Floats | None  # (1 or 2, n), by cluster; None to make them up
     correlation: float  # of two made-up scores
-    effect: float  # the gain of treating all, roughly
+    guess: float | None  # at the gain of treating all
+
+    @property
+    def spread(self) -> float:
+        return float(np.sqrt(self.unexplained.mean()))
+
+    @property
+    def effect(self) -> float:
+        return LEAST_EFFECT * self.spread if self.guess is None else self.guess
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
         """Some clusters, evenly spread over the sizes; each unit's cluster; and the two scores."""
@@ -155,20 +163,25 @@ def regression_errors(
     sizes, spread = population.sizes[picked], np.sqrt(population.by_size(population.unexplained))
     treated = randomise(design, cluster, rng.random(len(cluster)), rng)[1]
     quieter = count / n
-    typical = np.sqrt(np.mean(spread**2))
-    effect = np.hypot(population.effect, LEAST_EFFECT * typical * np.sqrt(1 - quieter))
-    noise = spread[picked] * rng.choice([-1, 1], count) * np.sqrt(quieter) / sizes
-    outcome = noise[cluster] + treated * effect / sizes.mean()
+    effect = np.hypot(population.effect, LEAST_EFFECT * population.spread * np.sqrt(1 - quieter))
+    noise = spread[picked] * np.sqrt(quieter) * rng.choice([-1, 1], (1 + _REDRAWS, count))
+    outcome = (noise[0] / sizes)[cluster] + treated * effect / sizes.mean()
     trial = pd.DataFrame({"c": cluster, "w": treated, "y": outcome, "a": scores[0], "b": scores[1]})
     roles = {"cluster": "c", "treatment": "w", "outcome": "y", "score": ["a", "b"][: 1 + both]}
     request = Request.of(roles | {"design": design, "level": level, "outcome_per": "unit"})
     analysis = Analysis.read(trial, request, several=True)
-    first, *second = (analysis.bare_fit(regression(), i, N_POINTS).gain for i in range(1 + both))
-    z, se = normal_quantile(level), first.spread.se[1:]
-    assert first.doubt is not None
-    margin = z * np.hypot(se, np.linalg.norm(first.doubt.of_gains, axis=1)[1:])
+    first, *second = (analysis.bare_fit(regression(), i, N_POINTS) for i in range(1 + both))
+
+    # One draw of the noise is not enough: the priors follow it, which adds to the error.
+    totals = np.bincount(cluster, outcome - outcome.mean()) - noise[0] + noise[1:]
+    gains, held, doubts = first.setup.redrawn(first.cuts, totals.T)
+    more = np.sqrt(gains.var(axis=1).sum() / held.var(axis=1).sum())
+    assert first.gain.doubt is not None
+    unmodelled = first.gain.doubt.of_gains[1:, -1]
+    z, se = normal_quantile(level), more * first.gain.spread.se[1:]
+    margin = z * np.sqrt(se**2 + np.mean(doubts[1:] ** 2, axis=1) + unmodelled**2)
     untreated = n * analysis.source.untreated_clusters / count
     if not second:
         return Expected(se, margin, np.nan, np.nan, untreated)
-    gap = area_difference(first, second[0])
-    return Expected(se, margin, float(gap.se[0]), float(gap.reach[0]), untreated)
+    gap = area_difference(first.gain, second[0].gain)
+    return Expected(se, margin, more * float(gap.se[0]), float(gap.reach[0]), untreated)

@@ -136,6 +136,20 @@ class Setup:
         ]
         return walk_of, weights_of, d / n, np.array(values) / n
 
+    def redrawn(self, cuts: Cuts, totals: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each (points, columns), for other centred totals of clusters that are all in memory.
+
+        The regression's gains; its gains if its priors did not follow the data; and its doubts.
+        """
+        part, model = self.source.parts.local, self.model
+        assert part is not None and model is not None
+        _, weights_of, d, _ = self._slopes(cuts, self._rule(cuts))
+        ridges, held = regression.refit(model, part, totals)
+        d, direct = d - d[0], weights_of(part)[0].cross(totals) / len(totals)
+        doubts = [np.linalg.norm(d @ ridge.doubt, axis=1) for ridge in ridges]
+        fitted = np.transpose([ridge.coefficients for ridge in ridges])
+        return direct + d @ fitted, direct + d @ held, np.transpose(doubts)
+
     def tracks(self, cuts: Cuts, at_random: bool = False) -> list[Track]:
         source, rule, model = self.source, self._rule(cuts, at_random), self.model
         parts, n = source.parts, source.census.n_clusters

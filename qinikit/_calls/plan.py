@@ -16,7 +16,7 @@ from qinikit._analysis.planning import (
     regression_errors,
     weighted_errors,
 )
-from qinikit._errors import QiniError, between, no_unknown, whole
+from qinikit._errors import QiniError, between, is_number, no_unknown, whole
 from qinikit._inputs.pilot import read_pilot
 from qinikit._inputs.request import Columns, Method, Request
 from qinikit._results.plan import Plan
@@ -38,6 +38,7 @@ _ASSUMES = {
 _POWER = 0.8
 #: Only matches with an outcome carry weight, so IPW needs several times the usual least number.
 _MATCHES = 3 * FEW_CLUSTERS
+_MOST_CLUSTERS = 1e10
 
 
 def plan(
@@ -51,7 +52,7 @@ def plan(
     precision: float | None = None,
     gap: float | None = None,
     correlation: float = 0.5,
-    effect: float = 0.0,
+    effect: float | None = None,
     designs: Sequence[Design] = DESIGNS,
     cluster: Hashable | Sequence[Hashable] = None,
     outcome: Hashable = None,
@@ -87,8 +88,9 @@ def plan(
         A difference between two scores' areas that you want to detect four times in five.
     correlation : float
         Of those two scores, if the pilot does not hold them.
-    effect : float
-        A guess at the gain per cluster of treating all. A large one widens the regression's margin.
+    effect : float, optional
+        A guess at the gain per cluster of treating all, by default a quarter of the totals'
+        standard deviation. The regression's error and margin grow with it, most under coins.
     designs : list of Design
     level, seed
         As for `qini`.
@@ -105,10 +107,9 @@ def plan(
     """
     no_unknown(misspelt, list(plan.__annotations__)[:-2])
     method = Method(level=level, seed=seed)
-    guesses = (
-        between("correlation", correlation, -1, 1),
-        between("effect", abs(effect) if isinstance(effect, int | float) else effect, 0, math.inf),
-    )
+    if effect is not None:
+        effect = between("effect", abs(effect) if is_number(effect) else effect, 0, math.inf)
+    guesses = between("correlation", correlation, -1, 1), effect
     if pilot is None:
         population, basis = _described(sizes, mean, sd, *guesses)
     elif sizes is not None or mean is not None or sd is not None:
@@ -158,19 +159,21 @@ def plan(
     best = table.sort_values(["trusted", "margin"], ascending=[False, True], kind="stable").iloc[0]
     basis = (
         f"{n:,} clusters, {basis}; a centred outcome with no covariates, whose spread does not "
-        "depend on the treatment. Errors are per cluster."
+        "depend on the treatment. Errors are per cluster. The regression's rows take treating all "
+        f"to gain {population.effect:.2g} (set effect= to change that), with no bend. Under coins, "
+        "a larger effect or a sharp bend can double their error."
     )
     return Plan(
         table,
         offered[best["design"]],
-        _advice(best, n, *targets),
+        _advice(table, best, n, *targets),
         pd.concat(points, ignore_index=True),
         basis,
     )
 
 
 def _described(
-    sizes: Any, mean: Any, sd: Any, correlation: float, effect: float
+    sizes: Any, mean: Any, sd: Any, correlation: float, effect: float | None
 ) -> tuple[Population, str]:
     if sizes is None or (mean is None and sd is None):
         raise QiniError(
@@ -213,15 +216,32 @@ def _errors(
     return {name: found[name] for name in _ASSUMES if name in found}
 
 
-def _needed(found: Expected, n: int, least: float, precision: Any, gap: Any) -> dict[str, float]:
-    """Errors fall with the root of the number of clusters."""
+def _shortfalls(found: Expected, precision: Any, gap: Any) -> dict[str, float]:
+    """How many times too wide the interval is, for each target."""
     ratios = {}
     if precision is not None:
         ratios["clusters_needed"] = _typical(found.margin) / precision
     if gap is not None:
         reach = found.gap_margin + normal_quantile(2 * _POWER - 1) * found.gap_se
         ratios["clusters_to_tell_apart"] = reach / gap
-    return {name: np.ceil(np.maximum(n * ratio**2, least)) for name, ratio in ratios.items()}
+    return ratios
+
+
+def _search(shortfall: Callable[[int], float], n: float, ratio: float, least: float) -> float:
+    """The clusters at which a shortfall, `ratio` at n, falls to 1; inf if it levels off above.
+
+    Noise falls with the root of their number, but an allowance for bias more slowly, or not at all.
+    """
+    rate = 0.5
+    for _ in range(4):
+        count = float(np.clip(n * ratio ** (1 / rate), least, _MOST_CLUSTERS))
+        if abs(math.log(count / n)) < 0.15:
+            break
+        found = shortfall(int(count))
+        rate = float(np.clip(math.log(ratio / found) / math.log(count / n), 0.05, 0.5))
+        n, ratio = count, found
+    count = max(n * ratio ** (1 / rate), least)
+    return count if count < _MOST_CLUSTERS else math.inf
 
 
 def _typical(along: Floats) -> float:
@@ -236,12 +256,12 @@ def _row(
     """`again` gives the regression's errors at another number of clusters."""
     matches = FEW_UNTREATED if estimator == "regression" else _MATCHES
     least = max(100, n * matches / max(found.matches, 1e-250))
-    needed = _needed(found, n, least, *targets)
-    for name, count in needed.items():
-        # The regression's allowance for bias falls more slowly, so look again at the first guess.
-        for _ in range(2 * (estimator == "regression")):
-            if least < count < 1e10:
-                count = needed[name] = _needed(again(int(count)), int(count), least, *targets)[name]
+    needed = {}
+    for name, ratio in _shortfalls(found, *targets).items():
+        count = np.maximum(n * ratio**2, least)
+        if estimator == "regression" and ratio > 0:
+            count = _search(lambda at: _shortfalls(again(at), *targets)[name], n, ratio, least)  # noqa: B023
+        needed[name] = np.ceil(count)
     known = ~np.isnan(found.se)
     shows = "nothing" if not known.any() else "some points" if known[:-1].any() else "treating all"
     trusted = known.all() and estimator in ("regression", "ipw") and found.matches >= matches
@@ -252,7 +272,7 @@ def _row(
     }
 
 
-def _advice(best: pd.Series, n: int, precision: float | None, gap: float | None) -> str:
+def _advice(table: pd.DataFrame, best: pd.Series, n: int, precision: Any, gap: Any) -> str:
     if not best["trusted"]:
         return (
             "None of these designs gives a whole curve without an assumption that the data cannot "
@@ -262,12 +282,22 @@ def _advice(best: pd.Series, n: int, precision: float | None, gap: float | None)
         f'Use {best["design"]} with estimator="auto". With {n:,} clusters, expect intervals of '
         f"about ±{best['margin']:.2g} along the curve."
     )
+    # With enough clusters, "auto" turns from the regression to IPW.
+    open_to_auto = table[
+        (table["design"] == best["design"])
+        & table["estimator"].isin(["regression", "ipw"])
+        & (table["shows"] == "the curve")
+    ]
+
+    def takes(column: str) -> str:
+        count = float(f"{open_to_auto[column].min():.2g}")
+        return f"about {count:,.0f}" if count < _MOST_CLUSTERS else "more than ten billion"
+
     if precision is not None:
-        count = float(f"{best.clusters_needed:.2g}")
-        advice += f" For ±{precision:g}, it takes about {count:,.0f} clusters."
+        advice += f" For ±{precision:g}, it takes {takes('clusters_needed')} clusters."
     if gap is not None:
-        count = float(f"{best.clusters_to_tell_apart:.2g}")
         advice += (
-            f" To tell two scores apart whose areas differ by {gap:g}, it takes about {count:,.0f}."
+            f" To tell two scores apart whose areas differ by {gap:g}, it takes "
+            f"{takes('clusters_to_tell_apart')}."
         )
     return advice

@@ -143,6 +143,19 @@ def fit_model(
     return Model(basis, observed_of, ridges, unit_means)
 
 
+def refit(model: Model, part: Part, totals: Floats) -> tuple[list[Ridge], Floats]:
+    """A fit to each column of other totals; and the coefficients had the priors stayed put."""
+    seen, basis = model.observed_of(part), model.basis
+    precision, effects = seen.precision[:, :1], _linear_effects(basis)
+    gram = _moments(model.observed_of, True, part)[0][:-1, :-1]
+    moments = seen.features.T @ (precision * totals)
+    ridges = [
+        fit_ridge(gram, moment, squares, len(totals), basis.groups, effects)
+        for moment, squares in zip(moments.T, (precision * totals**2).sum(axis=0), strict=True)
+    ]
+    return ridges, model.ridges[0].inverse @ moments
+
+
 def _linear_effects(basis: Basis) -> Floats:
     """For each quarter of the ranking: features of a usual cluster of such units, all treated."""
     effects, at = np.zeros((4, len(basis.groups))), 0
@@ -320,7 +333,7 @@ def modelled(
             x = seen.features[rows].astype(float, order="F")
             residual[rows] -= x @ ridge.coefficients
             # A cluster pulls the fit towards itself, and so hides part of its own residual.
-            x = dtrmm(1.0, ridge.root, x, side=1, lower=1, overwrite_b=1)
+            x = dtrmm(1.0, ridge.root, x, side=1, overwrite_b=1)
             leverage = np.einsum("np,np->n", x, x) * precision[rows]
             residual[rows] /= np.sqrt(np.clip(1 - leverage, 0.02, 1))
         part.memo[key] = ridge, residual

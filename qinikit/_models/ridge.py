@@ -40,7 +40,7 @@ _ROUNDS = 12
 @dataclass(frozen=True, eq=False)
 class Ridge:
     coefficients: Floats  # (P,)
-    root: Floats  # (P, P), lower triangular: of `inverse`
+    root: Floats  # (P, P), upper triangular: of `inverse`
     doubt: Floats  # (P, r): their bias is this times r independent standard normals
     r_squared: float
     effect: float = 0.0  # the size that the priors refer to
@@ -51,12 +51,18 @@ class Ridge:
         return self.root @ self.root.T
 
 
+def _least_noise(gram: Floats, noise: float, prior: Floats) -> float:
+    """Rounding leaves this much, even in an outcome that the features explain exactly."""
+    return max(noise, 1e-13 * float(np.diag(gram) @ prior**2))
+
+
 def _posterior(gram: Floats, moment: Floats, noise: float, prior: Floats) -> tuple[Floats, Floats]:
-    """The coefficients' mean, and a root of their covariance."""
-    sizes, directions = np.linalg.eigh(gram * np.outer(prior, prior))
-    sizes = np.maximum(sizes, 0)
-    noise = max(noise, 1e-13 * sizes[-1])
-    root = prior[:, None] * (directions / np.sqrt(sizes / noise + 1)) @ directions.T
+    """The coefficients' mean, and an upper triangular root of their covariance."""
+    from scipy.linalg.lapack import dtrtri
+
+    noise = _least_noise(gram, noise, prior)
+    factor = np.linalg.cholesky(gram * np.outer(prior, prior / noise) + np.eye(len(prior)))
+    root = prior[:, None] * dtrtri(factor, lower=1)[0].T
     return root @ (root.T @ moment) / noise, root
 
 
@@ -98,6 +104,5 @@ def fit_ridge(
     wary_mean, wary_root = _posterior(gram, moment, noise, wary)
     # The fit's mean is the truth less covariance·truth / prior².
     doubt = covariance / prior**2 @ np.column_stack([wary_mean, wary_root])
-    used = max(used, 1e-13 * np.linalg.eigvalsh(gram * np.outer(prior, prior))[-1])
-    triangle = np.linalg.qr(root.T).R.T / np.sqrt(used)
-    return Ridge(mean * spread, triangle, doubt * spread, 1 - noise, effect * spread)
+    root /= np.sqrt(_least_noise(gram, used, prior))
+    return Ridge(mean * spread, root, doubt * spread, 1 - noise, effect * spread)

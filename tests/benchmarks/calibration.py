@@ -16,7 +16,9 @@ from joblib import Parallel, delayed
 from sklearn.tree import DecisionTreeRegressor
 
 import qinikit
-from tests.shapes import FIVE, SHAPES, Shape
+from tests.plain import FORMULA
+from tests.shapes import FIVE, HELD_OUT, SHAPES, Shape
+from tests.unlike import UNLIKE, Unlike
 from tests.worlds import ROLES, Shop, Village, area, coverage_of, covers
 
 REPETITIONS = 1_000
@@ -42,25 +44,27 @@ def repeat(once, repetitions=REPETITIONS):
     return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in range(repetitions)))
 
 
-#: "worst spoils it" played no part in choosing the regression's features and priors.
+#: Those of HELD_OUT played no part in choosing the regression's features and priors.
 AUTO_WORLDS = [
     *("max", "exp_decay", "product"),
     *("additive", "complements", "threshold", "ragged", "worst spoils it", "best pair"),
+    *HELD_OUT,
 ]
 
 
-def auto_once(kind, n, size, shares, seed):
-    design, seed = qinikit.designs.Saturation(shares), 100_000 * AUTO_WORLDS.index(kind) + seed
+def _drawn(kind, n, size, shares, seed):
+    """An experiment in one of the paper's worlds or of ours, and its true curve."""
     if kind in SHAPES:
         world = Shape(seed, kind, n, size, shares)
-        df, truth = world.data, world.truth()[1:]
-    else:
-        market = qinikit.simulate(1, size, kind, design=design).sample(n, seed)
-        df = market.frame(["buyer", "treated", "bought"]).set_axis(["c", "w", "y"], axis=1)
-        df["s"] = market.score(0.5)
-        truth = market.true_curve(df["s"], 10, cost=False).to_frame()["gain"].to_numpy()[1:]
-    formula = "y ~ treat(w) + score(s) + cluster(c)"
-    curve = df.qini(formula, design=design, estimator="auto", n_points=10)
+        return world.data, world.truth()[1:]
+    design = qinikit.designs.Saturation(shares)
+    market = qinikit.simulate(1, size, kind, design=design).sample(n, seed)
+    df = market.frame(["buyer", "treated", "bought"]).set_axis(["c", "w", "y"], axis=1)
+    df["s"] = market.score(0.5)
+    return df, market.true_curve(df["s"], 10, cost=False).to_frame()["gain"].to_numpy()[1:]
+
+
+def _judged(curve, truth):
     frame = curve.to_frame()[1:]
     return {
         "error": np.mean((frame["gain"] - truth) ** 2) / truth.mean() ** 2,
@@ -71,14 +75,37 @@ def auto_once(kind, n, size, shares, seed):
     }
 
 
+def _in_percent(runs):
+    """Error is the RMSE along the curve over the mean true gain."""
+    mean = runs.mean()
+    mean["error"], mean["half-width"] = mean["error"] ** 0.5, runs["half-width"].median()
+    return dict(100 * mean)
+
+
+def auto_once(kind, n, size, shares, seed):
+    df, truth = _drawn(kind, n, size, shares, 100_000 * AUTO_WORLDS.index(kind) + seed)
+    design = qinikit.designs.Saturation(shares)
+    return _judged(df.qini(FORMULA, design=design, estimator="auto", n_points=10), truth)
+
+
 def auto():
-    """Error is the RMSE along the curve over the mean true gain. All figures are in percent."""
     for (n, size), shares in product([(100_000, 11), (20_000, 5)], [FIVE, [0.5]]):
         for kind in AUTO_WORLDS:
             runs = repeat(partial(auto_once, kind, n, size, shares), 100)
-            mean = runs.mean()
-            mean["error"], mean["half-width"] = mean["error"] ** 0.5, runs["half-width"].median()
-            yield {"N": n, "M": size, "shares": len(shares), "world": kind} | dict(100 * mean)
+            yield {"N": n, "M": size, "shares": len(shares), "world": kind} | _in_percent(runs)
+
+
+def confounding():
+    """Effects add up, but clusters differ in ways that could pass for a bend."""
+
+    def once(kind, shares, seed):
+        world = Unlike(seed, kind, 30_000, 8, shares)
+        curve = world.data.qini(FORMULA, **world.how, estimator="auto", n_points=10)
+        return _judged(curve, world.truth()[1:])
+
+    for kind, shares in product(UNLIKE, [FIVE, [0.5]]):
+        runs = repeat(partial(once, kind, shares), 50)
+        yield {"world": kind, "shares": len(shares)} | _in_percent(runs)
 
 
 def coverage():
@@ -258,29 +285,30 @@ def budgets():
 
 
 def plans():
-    """The error that `plan` predicts from a pilot, over the spread of 100 experiments."""
+    """The error that `plan` predicts from a pilot, over the spread of 200 experiments."""
 
-    def once(kind, shares, seed):
-        world, design = Shape(seed, kind, 10_000, 5, shares), qinikit.designs.Saturation(shares)
-        formula = "y ~ treat(w) + score(s) + cluster(c)"
-        how = {"design": design, "estimator": names, "model": "mean", "n_points": 10}
-        curves = world.data.qini.compare(formula, **how).curves
-        return {e: (c.to_frame()["gain"] - world.truth())[1:].to_numpy() for e, c in curves.items()}
+    def once(kind, n, size, shares, seed):
+        df, truth = _drawn(kind, n, size, shares, seed)
+        how = {"design": qinikit.designs.Saturation(shares), "model": "mean", "n_points": 10}
+        curves = df.qini.compare(FORMULA, estimator=names, **how).curves
+        return {e: c.to_frame()["gain"].to_numpy()[1:] - truth for e, c in curves.items()}
 
     names = ["naive", "additive", "beta=2", "regression", "ipw"]
-    for kind, shares in product(["additive", "threshold", "ragged"], [FIVE, [0.5]]):
-        runs, pilot = repeat(partial(once, kind, shares), 100), Shape(1_000, kind, 3_000, 5)
-        how = {"n_clusters": 10_000, "designs": [qinikit.designs.Saturation(shares)]}
+    kinds = ["max", "exp_decay", "product", "additive", "complements", "threshold", "ragged"]
+    for (n, size), shares, kind in product([(10_000, 5), (20_000, 11)], [FIVE, [0.5]], kinds):
+        runs = repeat(partial(once, kind, n, size, shares), 200)
+        pilot, truth = _drawn(kind, 3_000, size, FIVE, 1_000)
+        how = {"n_clusters": n, "designs": [qinikit.designs.Saturation(shares)]}
         blind, told = (
-            qinikit.plan(
-                pilot.data, "y ~ score(s) + cluster(c)", **how, effect=effect
-            ).table.set_index("estimator")["error"]
-            for effect in (0, float(pilot.truth()[-1]))
+            qinikit.plan(pilot, "y ~ score(s) + cluster(c)", **how, effect=effect).table.set_index(
+                "estimator"
+            )["error"]
+            for effect in (None, float(truth[-1]))
         )
         spread = {e: np.stack(runs[e]).var(axis=0, ddof=1).mean() ** 0.5 for e in names}
         ratios = {e: blind[e] / spread[e] for e in names}
         ratios["regression, given the effect"] = told["regression"] / spread["regression"]
-        yield {"world": kind, "shares": len(shares)} | ratios
+        yield {"N": n, "M": size, "shares": len(shares), "world": kind} | ratios
 
 
 def bootstrap():
@@ -299,7 +327,10 @@ def bootstrap():
 
 SECTIONS = {
     f.__name__: f
-    for f in (auto, coverage, boundary, false_alarms, augmentation, beta, budgets, plans, bootstrap)
+    for f in (
+        *(auto, confounding, coverage, boundary, false_alarms),
+        *(augmentation, beta, budgets, plans, bootstrap),
+    )
 }
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from qinikit import QiniWarning
 from qinikit.designs import Saturation
 from tests.plain import FORMULA, assert_same, small_data, words
 from tests.shapes import FIVE, Shape
+from tests.unlike import UNLIKE, Unlike
 
 pytestmark = small_data
 HOW = {"design": Saturation(FIVE), "estimator": "regression", "n_points": 10}
@@ -156,3 +157,21 @@ def test_auto_does_not_rely_on_an_ipw_that_few_clusters_carry_however_small_its_
     )
     assert ipw.to_frame()["se"].mean() < 1.4 * model.to_frame()["se"].mean()
     assert auto.estimator == "regression"
+
+
+@pytest.mark.parametrize("shares", [FIVE, [0.5]])
+@pytest.mark.parametrize("kind", UNLIKE)
+def test_clusters_that_differ_whatever_is_treated_do_not_pass_for_a_bend(kind, shares):
+    world = Unlike(0, kind, 20_000, 6, shares, noise=0.2)
+    found = world.data.qini(FORMULA, **world.how, estimator="regression", n_points=10).to_frame()
+    miss, truth = (found["gain"] - world.truth()).abs(), world.truth()
+    assert (miss <= 1.5 * (found["upper"] - found["gain"])).all()
+    assert miss.mean() < 0.2 * truth.mean()
+
+
+def test_an_effect_that_only_the_top_few_percent_have_is_not_taken_for_a_bend():
+    rng, n = np.random.default_rng(0), 160_000
+    df = pd.DataFrame({"c": np.arange(n) // 8, "w": rng.integers(0, 2, n), "s": rng.random(n)})
+    df["y"] = df["w"] * (df["s"] > 0.95) + 0.2 * rng.normal(size=n)
+    found = df.qini(FORMULA, propensity=0.5, estimator="regression", n_points=10).to_frame()
+    np.testing.assert_allclose(found["gain"][1:], 8 * 0.05, rtol=0.2)
