@@ -17,7 +17,7 @@ from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import assign_roles
 from qinikit._models.augment import Response, augment, plain_responses
-from qinikit._models.basis import LEVELS
+from qinikit._models.families import LEVELS
 from qinikit._models.models import check_model
 from qinikit._models.regression import Model, fit_model
 from qinikit.estimators._beta import of_order

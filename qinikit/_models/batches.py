@@ -11,7 +11,7 @@ from qinikit._inputs.experiment import Experiment
 from qinikit._types import Floats, Ints, Numbers
 
 _UNITS = 2**16
-_LOT_BITS, _LEVEL_BITS = 20, 8
+_LOT_BITS, _LEVEL_BITS = 20, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,13 @@ class Batch:
     def sums(self, values: Floats | None) -> Floats:
         """(2, clusters): over the untreated, and over the treated. With no values, their number."""
         return 1.0 * np.bincount(self.side, values, 2 * len(self.sizes)).reshape(-1, 2).T
+
+    def treated_sums(self, bins: Ints, table: Floats) -> Floats:
+        """(columns, clusters): the sum of each treated unit's row of a table."""
+        from scipy.sparse import csr_matrix
+
+        units = 1.0 * (self.side & 1), bins, np.append(0, self._ends)
+        return (csr_matrix(units, (len(self.sizes), len(table))) @ table).T
 
     def maxima(self, values: Floats) -> Floats:
         found = np.zeros(2 * len(self.sizes))

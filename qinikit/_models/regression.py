@@ -11,14 +11,16 @@ from functools import partial
 
 import numpy as np
 
+from qinikit._arrays import running
 from qinikit._engine.layout import Block, Layout
 from qinikit._engine.part import Part, Parts
 from qinikit._engine.ranking import Ranking
 from qinikit._engine.terms import Steps, Terms, take_steps
 from qinikit._models.augment import Response
-from qinikit._models.basis import BINS, Basis
+from qinikit._models.basis import Basis
 from qinikit._models.batches import Units
 from qinikit._models.controls import FREE
+from qinikit._models.families import BINS, OWN_RANK
 from qinikit._models.lots import count_lots, lot_steps, lots_of
 from qinikit._models.ridge import Ridge, fit_ridge
 from qinikit._types import Floats
@@ -210,6 +212,10 @@ def walk(model: Model, layout_of: Callable[[Part], Layout], part: Part) -> Walk:
                 counted += times * np.bincount(block.tiers.ravel(), change, n_cuts)
                 continue
             bins = family.bins(indexes, size)
+            if family.index == OWN_RANK:
+                found += [running((times * table)[bins]) for table in values]
+                counted += times * np.bincount((first + bins).ravel(), each, len(counted))
+                continue
             for response, table in zip(found, values, strict=True):
                 response += (times * table)[bins]
             entered, left = (

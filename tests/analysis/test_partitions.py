@@ -8,6 +8,7 @@ from qinikit import QiniError, designs
 from qinikit._analysis import partitions
 from tests.plain import FORMULA, small_data, two_workers
 from tests.shapes import FIVE, Shape
+from tests.unlike import Unlike
 
 pytestmark = small_data
 
@@ -57,6 +58,14 @@ def test_a_dask_frame_gives_pandas_gains_and_errors(shares, how):
     ours, theirs = (d.qini("y ~ treat(w) + score(2 * s)", **how) for d in (spread(df), df))
     assert_close(ours, theirs, 1e-4 if how["estimator"] == "regression" else 1e-7)
     assert ours.valid
+
+
+@pytest.mark.parametrize("kind", ["effect, by stratum", "baseline, by propensity"])
+def test_the_regression_tells_lots_apart_though_a_partition_holds_only_some(kind):
+    world = Unlike(0, kind, 3_000, 4)
+    df = world.data.sort_values(["g", "c"], ignore_index=True)
+    how = world.how | {"estimator": "regression", "n_points": 10}
+    assert_close(*(d.qini(FORMULA, **how) for d in (dd.from_pandas(df, 5), df)), 1e-4)
 
 
 def test_decisions_and_the_summary_need_no_rows_either():

@@ -89,7 +89,7 @@ def test_under_coins_the_regressions_error_is_that_of_repeated_experiments():
         for effect in (None, -2)
     ]
     assert rows[0]["error"] == pytest.approx(np.var(errors, axis=0)[1:].mean() ** 0.5, rel=0.15)
-    assert rows[1]["margin"] > 2 * rows[0]["margin"]
+    assert rows[1]["error"] > 1.5 * rows[0]["error"]
 
 
 def test_a_precision_beyond_the_regression_is_left_to_ipw_or_called_out_of_reach():

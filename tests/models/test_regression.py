@@ -169,9 +169,16 @@ def test_clusters_that_differ_whatever_is_treated_do_not_pass_for_a_bend(kind, s
     assert miss.mean() < 0.2 * truth.mean()
 
 
-def test_an_effect_that_only_the_top_few_percent_have_is_not_taken_for_a_bend():
+@pytest.mark.parametrize(
+    "effect",
+    [lambda s: 0.25 * (abs(s - 0.6) < 0.1), lambda s: 0.1 * s - 0.5 * (s < 0.05)],
+    ids=["a band responds", "the bottom is put off"],
+)
+def test_an_effect_that_turns_sharply_with_the_score_does_not_pass_for_a_bend(effect):
     rng, n = np.random.default_rng(0), 160_000
-    df = pd.DataFrame({"c": np.arange(n) // 8, "w": rng.integers(0, 2, n), "s": rng.random(n)})
-    df["y"] = df["w"] * (df["s"] > 0.95) + 0.2 * rng.normal(size=n)
-    found = df.qini(FORMULA, propensity=0.5, estimator="regression", n_points=10).to_frame()
-    np.testing.assert_allclose(found["gain"][1:], 8 * 0.05, rtol=0.2)
+    df = pd.DataFrame({"c": np.arange(n) // 8, "s": rng.random(n)})
+    df["w"] = rng.random(n) < rng.choice(FIVE, n // 8)[df["c"]]
+    df["y"] = df["w"] * effect(df["s"]) + 0.01 * rng.normal(size=n)
+    truth = np.cumsum(effect(np.sort(df["s"])[::-1]))[n // 10 - 1 :: n // 10] * 8 / n
+    miss = df.qini(FORMULA, **HOW).to_frame()["gain"][1:] - truth
+    assert np.sqrt(np.mean(miss**2)) < 0.025 * truth.mean()
