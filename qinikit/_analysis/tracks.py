@@ -12,7 +12,7 @@ from qinikit._analysis.source import Source
 from qinikit._engine.layout import Block, Layout
 from qinikit._engine.part import Part
 from qinikit._engine.terms import AtRandom, Steps, Terms, take_steps
-from qinikit._models import regression
+from qinikit._models import modelled, regression
 from qinikit._models.augment import Response
 from qinikit._models.ridge import UNMODELLED
 from qinikit._types import Bools, Floats, Numbers
@@ -126,11 +126,9 @@ class Setup:
         parts, n = self.source.parts, self.source.census.n_clusters
         along = self.cut(cuts.amounts, ties="all") if rule.at_random else cuts
         if self.model not in along.memo:
-            along.memo[self.model] = parts.keep(
-                partial(regression.walk, self.model, along.layout_of)
-            )
+            along.memo[self.model] = parts.keep(partial(modelled.walk, self.model, along.layout_of))
         walk_of, weights_of = along.memo[self.model], parts.keep(rule.weights)
-        d, weighted = parts.gather(partial(regression.slopes, self.model, walk_of, weights_of))
+        d, weighted = parts.gather(partial(modelled.slopes, self.model, walk_of, weights_of))
         values = [
             d @ r.coefficients + y for r, y in zip(self.model.ridges, weighted.T, strict=True)
         ]
@@ -157,14 +155,14 @@ class Setup:
         identified, tracks = self.identified(cuts, at_random), []
         if model is not None:
             walk_of, weights_of, d, values = self._slopes(cuts, rule)
-            unmodelled = UNMODELLED * parts.gather(partial(regression.mixed_clusters, walk_of)) / n
+            unmodelled = UNMODELLED * parts.gather(partial(modelled.mixed_clusters, walk_of)) / n
         for index, response in enumerate(self.responses):
             centre, doubt = 0.0, None
             make: TermsOf = partial(rule.terms, response)
             if model is not None:
                 ridge, centre = model.ridges[index], model.unit_means[index]
                 moves = n * (d - d[0]) @ ridge.inverse
-                make = partial(regression.modelled, model, index, walk_of, weights_of, moves)
+                make = partial(modelled.terms, model, index, walk_of, weights_of, moves)
                 loadings = np.column_stack([d @ ridge.doubt, unmodelled * ridge.effect])
                 doubt = Doubt(loadings, ridge, values[index, 0])
             terms_of = parts.keep(make)
@@ -206,7 +204,7 @@ class Setup:
             assert isinstance(terms, Steps)
             back = experiment.totals(part.weighted(taken))[terms.layout.clusters]
             return found + terms.origin + back, terms.layout, 0.0
-        assert isinstance(terms, regression.Modelled)
+        assert isinstance(terms, modelled.Modelled)
         _, weights_of, d, values = self._slopes(cuts, self._rule(cuts))
         found += terms.prediction.origin + weights_of(part)[1] * terms.residual
         found += terms.moved_by(len(found) * d[0] @ self.model.ridges[0].inverse)

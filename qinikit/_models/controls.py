@@ -16,7 +16,7 @@ from qinikit._types import Floats
 
 FREE = "free"
 #: How many of a cluster's best units, and of its worst, are looked at one by one.
-PLACES = 8
+PLACES = 6
 _MOST_SIZES = 25
 
 
@@ -41,7 +41,7 @@ def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Flo
     best, means = profile.best, profile.means
     cubes, worst = best * best * best, profile.worst * profile.worst * profile.worst
     high, low = means["high"], means["low"]
-    for rate in (0, 0.5, 0.8)[: min(largest, 3)]:
+    for rate in (0, 0.6):
         yield from (_fading(x, rate) for x in (best, cubes, cubes * cubes * cubes, worst))
         yield _fading(worst, rate) * high * relative
     for other in best[1 : min(largest, 3)]:
@@ -49,7 +49,7 @@ def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Flo
     yield from (relative * a * b for a, b in ((high, high), (high, low), (low, low)))
     if largest > 2:
         for mean in (high, low, means["highest"], (high - low + 3) / 3):
-            yield from bends(mean * relative, 0.25, 0.7)
+            yield from bends(mean * relative, 0.35, 0.35)
 
 
 def controls(profile: Profile, sizes: Mapping[int, int]) -> Iterator[tuple[str, Floats]]:

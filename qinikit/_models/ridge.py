@@ -40,7 +40,7 @@ _ROUNDS = 12
 @dataclass(frozen=True, eq=False)
 class Ridge:
     coefficients: Floats  # (P,)
-    root: Floats  # (P, P), upper triangular: of `inverse`
+    root: Floats  # (P, P): of `inverse`
     doubt: Floats  # (P, r): their bias is this times r independent standard normals
     r_squared: float
     effect: float = 0.0  # the size that the priors refer to
