@@ -78,7 +78,7 @@ def fit_ridge(
     moment, squares = moment / spread, float(n)
     names, group = np.unique(groups, return_inverse=True)
     free, members = names[group] == FREE, np.bincount(group)
-    shares = np.array([PRIORS.get(name.partition(": ")[2], (0, 0)) for name in names]).T
+    shares = np.array([PRIORS.get(name.partition(": ")[2], (0, 0)) for name in names], float).T
     shares /= np.sqrt(members)
 
     def residual_variance(mean: Floats, spent: float) -> float:

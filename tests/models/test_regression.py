@@ -182,3 +182,12 @@ def test_an_effect_that_turns_sharply_with_the_score_does_not_pass_for_a_bend(ef
     truth = np.cumsum(effect(np.sort(df["s"])[::-1]))[n // 10 - 1 :: n // 10] * 8 / n
     miss = df.qini(FORMULA, **HOW).to_frame()["gain"][1:] - truth
     assert np.sqrt(np.mean(miss**2)) < 0.025 * truth.mean()
+
+
+def test_on_clusters_of_one_it_agrees_with_ipw():
+    df = Shape(0, "additive", n=4_000, size=1, noise=0.2).data
+    ours, ipw = (
+        df.qini(FORMULA, **HOW | {"estimator": e}, model="mean") for e in ("regression", "ipw")
+    )
+    assert ours.auc.estimate == pytest.approx(ipw.auc.estimate, abs=ipw.auc.se)
+    assert ours.auc.se == pytest.approx(ipw.auc.se, rel=0.25)
