@@ -108,7 +108,12 @@ def plan(
     no_unknown(misspelt, list(plan.__annotations__)[:-2])
     method = Method(level=level, seed=seed)
     if effect is not None:
-        effect = between("effect", abs(effect) if is_number(effect) else effect, 0, math.inf)
+        if not (is_number(effect) and math.isfinite(effect)):
+            raise QiniError(
+                f"effect must be one number, not {effect!r}. Give your guess at the gain per "
+                "cluster of treating all, in the outcome's units, or leave it out."
+            )
+        effect = abs(float(effect))
     guesses = between("correlation", correlation, -1, 1), effect
     if pilot is None:
         population, basis = _described(sizes, mean, sd, *guesses)

@@ -101,3 +101,9 @@ def test_a_precision_beyond_the_regression_is_left_to_ipw_or_called_out_of_reach
     assert needed["regression"] == np.inf and "too many" in small.summary()
     assert f"about {float(f'{needed.ipw:.2g}'):,.0f} clusters" in small.recommendation
     assert "more than ten billion" in large.recommendation
+
+
+@pytest.mark.parametrize("effect", [np.nan, np.inf, "5%", True, [0.1]])
+def test_an_effect_that_is_not_a_number_is_refused(effect):
+    with pytest.raises(qinikit.QiniError, match="effect must be one number.*treating all"):
+        qinikit.plan(sizes=5, sd=1, n_clusters=1_000, effect=effect)
