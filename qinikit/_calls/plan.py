@@ -277,7 +277,9 @@ def _row(
     }
 
 
-def _advice(table: pd.DataFrame, best: pd.Series, n: int, precision: Any, gap: Any) -> str:
+def _advice(
+    table: pd.DataFrame, best: pd.Series, n: int, precision: float | None, gap: float | None
+) -> str:
     if not best["trusted"]:
         return (
             "None of these designs gives a whole curve without an assumption that the data cannot "

@@ -46,6 +46,10 @@ class Basis:
         return sum(size * n for size, n in self.sizes.items()) / sum(self.sizes.values())
 
     @cached_property
+    def _size_knots(self) -> Ints:
+        return knots(self.sizes, SIZE_KNOTS)
+
+    @cached_property
     def _u(self) -> Floats:
         reached = self.levels.reached / self.levels.reached[-1]
         return np.append(0, 1 - (reached[1:] + reached[:-1]) / 2)
@@ -61,9 +65,10 @@ class Basis:
     @cached_property
     def groups(self) -> list[str]:
         """The kind of each feature. Those that the treatments move come first."""
-        one = np.ones((PLACES, 1))
-        lots, covariates = np.ones((len(self.lot_steps), 1)), [one[0]] * len(self.centres)
-        any_cluster = Profile(one[0], dict.fromkeys(POWERS, one[0]), one, one, lots, covariates)
+        one: Floats = np.ones(1)
+        ends, lots = np.ones((PLACES, 1)), np.ones((len(self.lot_steps), 1))
+        covariates = [one] * len(self.centres)
+        any_cluster = Profile(one, one, dict.fromkeys(POWERS, one), ends, ends, lots, covariates)
         moved = [group for family in self.families for group in family.groups]
         return moved + [kind for kind, _ in controls(any_cluster, self.sizes)]
 
@@ -89,10 +94,9 @@ class Basis:
             yield last, steps.mean(axis=0)[units.lot] * (3 * self._u**2)[units.level]
 
     def _derived(self, indexes: Indexes, totals: Indexes, size: Any) -> Indexes:
-        """Adds indexes that follow from these, and from the `totals` over all of a cluster."""
-        steps = soft_steps(size, knots(self.sizes, SIZE_KNOTS))
+        """Indexes that follow from these, and from the `totals` over all of a cluster."""
+        steps = soft_steps(size, self._size_knots)
         return {
-            **indexes,
             "middle": (indexes["high"] - indexes["low"] + GRAIN * indexes["count"]) / 2,  # Σu
             "lead": np.maximum(indexes["best"] - indexes["best left"], 0),
             "all high": totals["high"] * (self.mean_size / self._usual("high") / size),
@@ -113,7 +117,8 @@ class Basis:
             "best left": running(best[::-1], step=np.maximum)[::-1],
             "worst": running(self.powers["worst"][units.level], step=np.maximum),
         }
-        return self._derived(found, {name: values[-1] for name, values in found.items()}, size)
+        totals = {name: values[-1] for name, values in found.items()}
+        return {**found, **self._derived(found, totals, size)}
 
     def observed(self, experiment: Experiment, units: Units, order: Ints) -> Floats:
         """(N, features) in the experiment, for the clusters in the given order."""
@@ -132,7 +137,7 @@ class Basis:
 
     def _fill(self, features: Floats, batch: Batch, covariates: list[Floats]) -> None:
         sizes, level = batch.sizes.astype(float), batch.units.level
-        indexes, totals = {"count": batch.sums(None)[1]}, {}
+        indexes, totals = {"count": batch.counts.astype(float)}, {}
         for name, values in self._addends(batch.units):
             left, indexes[name] = batch.sums(values)
             totals[name] = left + indexes[name]
@@ -158,6 +163,6 @@ class Basis:
         lots = [totals[name] / relative for name in lot_names(len(self.lot_steps))[:-1]]
         means = {name: totals[name] / self._usual(name) / relative for name in POWERS}
         ends = batch.first(u, PLACES), batch.last(1 - u, PLACES)
-        profile = Profile(sizes, means, *ends, np.array(lots), covariates)
+        profile = Profile(sizes, relative, means, *ends, np.array(lots), covariates)
         for row, (_, values) in zip(features[at:], controls(profile, self.sizes), strict=True):
             row[:] = values

@@ -30,11 +30,12 @@ class Batch:
 
     place: slice  # among all the clusters
     sizes: Ints
+    counts: Ints  # of the treated
     units: Units
     side: Ints  # twice each unit's cluster, plus its treatment
 
-    def sums(self, values: Floats | None) -> Floats:
-        """(2, clusters): over the untreated, and over the treated. With no values, their number."""
+    def sums(self, values: Floats) -> Floats:
+        """(2, clusters): over the untreated, and over the treated."""
         return 1.0 * np.bincount(self.side, values, 2 * len(self.sizes)).reshape(-1, 2).T
 
     def treated_sums(self, bins: Ints, table: Floats) -> Floats:
@@ -75,7 +76,7 @@ def batches(experiment: Experiment, units: Units, order: Ints) -> Iterator[Batch
     keys |= experiment.treated
     keys.sort()
 
-    sizes = experiment.sizes[order]
+    sizes, counts = experiment.sizes[order], experiment.counts[order]
     starts = np.append(0, np.cumsum(sizes))
     edges = np.searchsorted(starts, [*range(0, len(keys), _UNITS), len(keys)])
     for first, end in pairwise(np.unique(edges).tolist()):
@@ -84,4 +85,4 @@ def batches(experiment: Experiment, units: Units, order: Ints) -> Iterator[Batch
         rest = own >> 1 + _LOT_BITS
         side = ((rest >> _LEVEL_BITS) - first) << 1 | own & 1
         level = rest & (1 << _LEVEL_BITS) - 1
-        yield Batch(slice(first, end), sizes[first:end], Units(level, lot), side)
+        yield Batch(slice(first, end), sizes[first:end], counts[first:end], Units(level, lot), side)

@@ -25,6 +25,7 @@ class Profile:
     """Some clusters, apart from their treatments. Each last axis runs over them."""
 
     sizes: Floats
+    relative: Floats  # the sizes over the experiment's mean size
     means: Mapping[str, Floats]  # of powers of u, scaled to be about 1
     best: Floats  # (places, N): u from the top down, and 0 once the units run out
     worst: Floats  # (places, N): 1 − u from the bottom up
@@ -37,8 +38,8 @@ def _fading(values: Floats, rate: float) -> Floats:
     return (np.float32(1 - rate) * np.float32(rate) ** np.arange(len(values), dtype="f")) @ values
 
 
-def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Floats]:
-    best, means = profile.best, profile.means
+def _of_scores(profile: Profile, largest: int) -> Iterator[Floats]:
+    best, means, relative = profile.best, profile.means, profile.relative
     cubes, worst = best * best * best, profile.worst * profile.worst * profile.worst
     high, low = means["high"], means["low"]
     for rate in (0, 0.6):
@@ -54,15 +55,13 @@ def _of_scores(profile: Profile, largest: int, relative: Floats) -> Iterator[Flo
 
 def controls(profile: Profile, sizes: Mapping[int, int]) -> Iterator[tuple[str, Floats]]:
     """Each control with its kind. `sizes` counts the whole experiment's clusters."""
-    ragged, means = len(sizes) > 1, profile.means
-    mean_size = sum(size * n for size, n in sizes.items()) / sum(sizes.values())
-    relative = profile.sizes / mean_size
-    free = [np.ones(len(relative)), *(mean * relative for mean in means.values())]
+    ragged, means, relative = len(sizes) > 1, profile.means, profile.relative
+    free: list[Floats] = [np.ones(len(relative)), *(mean * relative for mean in means.values())]
     free += [relative, relative**2, means["high"], means["low"]] * ragged + profile.covariates
     free += [mean * relative for mean in profile.covariates if ragged]
     yield from ((FREE, values) for values in free)
     if max(sizes) > 1:
-        yield from (("scores: controls", x) for x in _of_scores(profile, max(sizes), relative))
+        yield from (("scores: controls", x) for x in _of_scores(profile, max(sizes)))
     if len(sizes) > 3:
         steps = soft_steps(profile.sizes, knots(sizes, _MOST_SIZES))
         yield from (("sizes: controls", step) for step in steps)
