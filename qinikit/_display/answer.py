@@ -29,7 +29,7 @@ class Answer:
 def quoted_fraction(fit: Fit) -> float:
     """A quarter, or else the first step that the design can show."""
     if fit.analysis.names.ranked_by == "policy":
-        return 1.0
+        return float(fit.fractions[-1])  # its curve has two points: nobody, and the policy
     near = sorted(fit.steps, key=lambda f: abs(f - 0.25) + (f < 0.25))
     known = (f for f in near if not math.isnan(gain_at(fit, f).estimate))
     return next(known, float(fit.fractions[fit.gain.identified][-1]))

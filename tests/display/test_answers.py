@@ -50,6 +50,17 @@ def test_the_answer_comes_first_and_each_row_is_what_its_call_gives(bent):
     assert "confirmed" not in curve.summary()
 
 
+@pytest.mark.parametrize("estimator", ["auto", *NAMES])
+def test_a_policys_value_opens_with_its_own_gain_and_not_that_of_treating_all(estimator):
+    df = Shape(0, "additive", n=3_000, noise=0.2).data
+    df["y"] = df["w"] * np.where(df["s"] > df["s"].median(), 1, -2) + np.sin(df.index)
+    df["good"] = df["s"] > df["s"].median()
+    formula = FORMULA.replace("score(s)", "policy(good)")
+    found = df.qini.value(formula, design=Saturation(FIVE), estimator=estimator)
+    opening = re.search(r"-?\d+\.\d+", words(found.summary()))[0]
+    assert found.gain.lower > 0 and float(opening) == pytest.approx(found.gain.estimate, abs=0.06)
+
+
 def test_true_assumptions_are_seldom_contradicted():
     worlds = (Shape(seed, "additive", n=2_000).data for seed in range(30))
     tables = (rows_of(df.qini(FORMULA, saturation="share").summary()) for df in worlds)
