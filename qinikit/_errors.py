@@ -1,4 +1,4 @@
-"""The package's error and warning, and the checks of a single argument."""
+"""The package's errors, warnings and cautions, and the checks of a single argument."""
 
 import difflib
 import math
@@ -6,7 +6,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any
 
@@ -21,6 +22,34 @@ class QiniWarning(UserWarning):
     """A result that was computed, but should be read with care."""
 
 
+class Unidentified(QiniError):
+    """The design shows none of the policies that were asked for."""
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A finding that is a reason to read a result with care.
+
+    Code decides by `kind`, `about` and `call`. The sentences are only ever shown: the analyst
+    reads the finding and the advice, and a manager's report has the finding alone.
+    """
+
+    kind: str
+    finding: str
+    advice: str = ""
+    about: str = ""  # the column or term, where one kind can be found in several
+    plain: str = ""  # the finding for a manager, where `finding` has code or jargon
+    #: The arguments of the call that the advice gives, if it gives one.
+    call: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def for_manager(self) -> str:
+        return self.plain or self.finding
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.advice}".strip()
+
+
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside the package, and how far it is above the one that asks."""
     frame, depth = sys._getframe(1), 0
@@ -29,9 +58,9 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: Iterable[Caution | str]) -> None:
     """Warn once for each distinct message, pointing at the user's own line."""
-    for message in dict.fromkeys(messages):
+    for message in dict.fromkeys(map(str, messages)):
         warnings.warn(message, QiniWarning, stacklevel=caller()[1] + 1)
 
 

@@ -136,5 +136,5 @@ def learn(
     facts = [("Regressor", f"{name}; the mean of 3 cross-fits"), *text.data_facts(analysis)]
     cautions = list(analysis.names.cautions)
     found = UpliftModel(learned, analysis.names.outcome, facts + text.warning_facts(cautions))
-    warn(cautions + [NO_SIGNAL] * (not found.has_signal))
+    warn(cautions if found.has_signal else [*cautions, NO_SIGNAL])
     return found

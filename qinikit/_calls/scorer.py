@@ -121,7 +121,7 @@ class _Scorer:
         )
         fit = estimate(check_design(sample, self.request), self.estimator)
         if not fit.valid:
-            raise QiniError(fit.cautions[0])
+            raise QiniError(str(fit.cautions[0]))
         if np.isnan(fit.gain.area.estimate):
             raise QiniError(
                 "The design does not identify this model's whole curve, so it has no area. "

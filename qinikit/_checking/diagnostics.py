@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qinikit._errors import QiniError
+from qinikit._errors import QiniError, Unidentified
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.cautions import why_unidentified
 from qinikit._estimating.estimate import estimate
@@ -51,12 +51,12 @@ def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], Fit | None, list
     for name in progress([*names, "auto"], len(names) + 1, "Running the estimators"):
         try:
             fits[name] = estimate(analysis, look_up(name))
+        except Unidentified:
+            continue
         except QiniError as error:
-            unidentified = str(error).startswith("The design identifies no")
-            if name in NESTED[:2] and not unidentified:
+            if name in NESTED[:2]:
                 raise
-            if not unidentified:
-                refusals.append(f"The {name} estimator cannot be used. {error}")
+            refusals.append(f"The {name} estimator cannot be used. {error}")
     if not fits:
         raise QiniError(f"The design identifies no policy. {why_unidentified(analysis, ADDITIVE)}")
     chosen = fits.pop("auto", None)
@@ -89,7 +89,7 @@ def advise(
     analysis: Analysis, fits: dict[str, Fit], chosen: Fit | None, tests: list[PairedTest]
 ) -> list[str]:
     if not analysis.verdict.valid():
-        return analysis.verdict.cautions()
+        return list(map(str, analysis.verdict.cautions()))
     if analysis.largest == 1:
         return [
             "Each cluster has one unit, so all estimators agree and the data cannot tell whether "

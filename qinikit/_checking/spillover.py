@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._estimating.analysis import Analysis
 from qinikit._inputs.experiment import observed
 from qinikit._types import Bools, Floats, Ints
 from qinikit._uncertainty.intervals import student_quantile
 from qinikit.designs._assignment import cluster_strata
+from qinikit.designs._tally import SHARES_ARE_MET
 
 GROUPS = ("treated", "untreated", "all", "ineligible")
 #: Each effect between two shares: whose mean at the higher one, less whose at the lower one.
@@ -78,7 +79,7 @@ def _cluster_weights(analysis: Analysis, stratum: Ints | None, drawn: Floats) ->
     return weights * np.bincount(stratum, weights)[stratum] / cells[cell]
 
 
-def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Caution]]:
     """The effects, the groups' means at each share, and cautions."""
     experiment, names, designs = analysis.experiment, analysis.names, analysis.assignment.designs
     if names.cluster is None or analysis.assignment.several_arms:
@@ -106,7 +107,7 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[str
     shares, weights = np.unique(drawn).tolist(), _cluster_weights(analysis, stratum, drawn)
 
     failed = [check for check in analysis.verdict.checks if check.fails]
-    mislabelled = [check for check in failed if check.name == "each share is met"]
+    mislabelled = [check for check in failed if check.name == SHARES_ARE_MET]
     fixed = np.array([design.fixed for design in designs] or [False])
     # Labels that are wrong cannot show the design. Fixed counts are the more usual in such trials.
     fixed = fixed[0 * k if stratum is None else stratum] | bool(mislabelled)
@@ -151,15 +152,19 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[str
             "each cluster drew."
         )
     cautions = [
-        f"The saturation {names.saturation!r} does not match the treatments: {check.seen}. The "
-        "effects compare the groups as they are labelled, as if their counts were fixed, so read "
-        "them with care."
+        Caution(
+            "mislabelled shares",
+            f"The saturation {names.saturation!r} does not match the treatments: {check.seen}. The "
+            "effects compare the groups as they are labelled, as if their counts were fixed, so "
+            "read them with care.",
+        )
         for check in mislabelled
     ]
     if failed != mislabelled:
         cautions = analysis.verdict.cautions()
     if len(shares) == 1:
-        cautions.append("All clusters drew one share, so these data cannot tell spillovers.")
+        finding = "All clusters drew one share, so these data cannot show spillovers."
+        cautions.append(Caution("one share", finding))
     return frames[0], frames[1], [*names.cautions, *cautions]
 
 

@@ -17,7 +17,7 @@ from qinikit._inputs.expressions import acts_row_by_row
 from qinikit._inputs.reading import check_several_clusters, experiment_of
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
-from qinikit._inputs.rows import Missing, complete_rows, left_out_notes, named_rows
+from qinikit._inputs.rows import Missing, complete_rows, named_rows
 from qinikit._inputs.scope import NoRows, Predicted
 from qinikit._inputs.treatment import Arms, labels_in, name_arms
 from qinikit._limits import MAX_DENSE_POINTS
@@ -149,16 +149,18 @@ def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
     if not found:
         raise NoRows(" left once those with missing values go")
     names, propensity = next(iter(found.values()))
-    notes = [note for note in names.notes if note[0] not in ("Skipped", "Dropped")]
-    notes += left_out_notes(*counts[:3].tolist())
-    # A value that one partition lacks is no slip; and one caution of each kind is enough.
-    lacking = Counter(text.partition(" It holds")[0] for text in Counter(cautions).elements())
+    # A value that only some partitions lack is no slip; and one caution of each kind is enough.
+    times = Counter((c.kind, c.about) for c in Counter(cautions).elements())
     kinds = {
-        text[:40]: text
-        for text in sorted(cautions)
-        if "no row of" not in text or lacking[text.partition(" It holds")[0]] >= len(found)
+        (c.kind, c.about): c
+        for c in sorted(cautions, key=str)
+        if c.kind != "absent value" or times[c.kind, c.about] >= len(found)
     }
-    cautions, kept = (*roles.scope.cautions, *kinds.values()), roles.scope.for_new_rows()
-    names = replace(names, notes=tuple(notes), cautions=cautions, roles=replace(roles, scope=kept))
+    names = replace(
+        names,
+        dropped=tuple(counts[:3].tolist()),
+        cautions=(*roles.scope.cautions, *kinds.values()),
+        roles=replace(roles, scope=roles.scope.for_new_rows()),
+    )
     check_several_clusters(counts[3], names)
     return Partitions(pieces, names, propensity, counts[3:].tolist())

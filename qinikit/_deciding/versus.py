@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._estimating.estimate import fit_at, refit
 from qinikit._estimating.fit import Fit
 from qinikit._uncertainty.intervals import Estimate, Tails
@@ -27,11 +27,12 @@ def random_baseline(fit: Fit) -> Fit:
     return fit.memo["random"]
 
 
-def versus_random(fit: Fit) -> tuple[Estimate, list[str]]:
+def versus_random(fit: Fit) -> tuple[Estimate, list[Caution]]:
     baseline, ranking = random_baseline(fit).gain, fit.cuts.ranking
     if ranking.n_cuts == 2 and ranking.threshold[0] == ranking.threshold[-1]:
-        caution = f"The score {fit.score_name!r} is the same for all units, so it ranks at random."
-        return Estimate(0.0, 0.0, 0.0, 0.0, fit.analysis.request.level), [caution]
+        finding = f"The score {fit.score_name!r} is the same for all units, so it ranks at random."
+        nothing = Estimate(0.0, 0.0, 0.0, 0.0, fit.analysis.request.level)
+        return nothing, [Caution("constant score", finding)]
     intervals = area_difference(fit.gain, baseline)
     area = intervals.estimate()
     curved = fit.estimator.order > 1 or fit.estimator.ridge is not None

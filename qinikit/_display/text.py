@@ -14,9 +14,11 @@ from qinikit._checking.sensitivity import r_squared, variance_kept
 from qinikit._deciding.decision import Decision
 from qinikit._display.answer import Answer, answer, condition, quoted_fraction, safer, sentence
 from qinikit._display.words import Words, capital, number, rule, with_span
+from qinikit._errors import Caution
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.cautions import why_unidentified
 from qinikit._estimating.fit import Fit
+from qinikit._inputs.experiment import Names
 
 WIDTH = 80
 NO_CURVE = "No valid curve: the data contradict the design"
@@ -97,7 +99,18 @@ def data_facts(analysis: Analysis) -> list[tuple[str, str]]:
         pairs.append(("Outcome", f"{names.outcome} is each cluster's total"))
     if names.weights:
         pairs.append(("Weights", f"{names.weights}; the clusters stand for {analysis.weight:,.6g}"))
-    return pairs + list(names.notes)
+    return pairs + reading_facts(names)
+
+
+def reading_facts(names: Names) -> list[tuple[str, str]]:
+    """What reading the frame did to it."""
+    (blank, rows, clusters), pairs = names.dropped, list(names.notes)
+    if blank:
+        pairs.append(("Skipped", f"{blank:,} empty rows"))
+    if rows:
+        whole = f" ({clusters:,} whole clusters)" if clusters else ""
+        pairs.append(("Dropped", f"{rows:,} rows{whole} for missing values"))
+    return pairs
 
 
 def assumptions(fit: Fit) -> str:
@@ -143,13 +156,13 @@ def augmentation_facts(fit: Fit) -> list[tuple[str, str]]:
     return []
 
 
-def warning_facts(cautions: Iterable[str]) -> list[tuple[str, str]]:
-    return [("Warning", caution) for caution in dict.fromkeys(cautions)]
+def warning_facts(cautions: Iterable[Caution]) -> list[tuple[str, str]]:
+    return [("Warning", str(caution)) for caution in dict.fromkeys(cautions)]
 
 
 def refusal(fit: Fit, heading: str) -> Text:
     """In place of a summary, where the data contradict the design."""
-    pairs = [("Not valid", fit.cautions[0]), *warning_facts(fit.cautions[1:])]
+    pairs = [("Not valid", str(fit.cautions[0])), *warning_facts(fit.cautions[1:])]
     pairs += [("Estimator", fit.estimator.title), *data_facts(fit.analysis)]
     return page(f"No valid result. {heading}", facts(pairs))
 

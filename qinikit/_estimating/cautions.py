@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qinikit import _limits
-from qinikit._errors import QiniError, listing
+from qinikit._errors import Caution, QiniError, listing
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.fit import Fit
 from qinikit._parts import summed
@@ -73,8 +73,8 @@ def check_suits(estimator: Estimator, analysis: Analysis) -> None:
     if estimator.needs_one_propensity and _varies_within_clusters(analysis.assignment):
         raise QiniError(
             f"The propensity {names.propensity or names.strata!r} varies within clusters, and the "
-            f'{estimator.name} estimator needs it constant there. Use estimator="additive", '
-            '"beta" or "ipw".'
+            f'{estimator.name} estimator needs it constant there. Use estimator="auto", or '
+            '"additive", "beta" or "ipw".'
         )
     if estimator.ridge:
         check_dense(analysis.n_points, f"The {estimator.name} estimator")
@@ -122,58 +122,70 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
     )
 
 
-def cautions_of(fit: Fit) -> tuple[str, ...]:
+def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
     design = analysis.verdict.cautions(fit.estimator.order == 0)
     if not fit.valid:  # all else would follow from this, or contradict it
         return (*design, *analysis.names.cautions)
     found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
     if (units := fit.gain.sampling.units) < FEW_CLUSTERS:
-        found.append(
+        finding = (
             f"Too few units carry the weight: a few of {analysis.names.unit!r} are in so many "
             f"clusters that they count as only about {units:.0f}. The intervals were widened, and "
-            "can still miss. Next time, let the most shown units flip a new coin in each cluster."
+            "can still miss."
         )
+        advice = "Next time, randomise the most shown units anew in each cluster."
+        found.append(Caution("few units", finding, advice))
     extrapolates = fit.estimator.ridge and not fit.estimator.by_unit
     if extrapolates and analysis.largest > 1 and analysis.untreated_clusters < FEW_UNTREATED:
-        found.append(
-            "The design leaves hardly any cluster wholly untreated, so these data cannot tell what "
+        finding = (
+            "The design leaves hardly any cluster wholly untreated, so these data do not show what "
             "treating none does. Every gain is extrapolated to it, and the intervals allow only "
-            "for curvature about as large as the effect that was seen. Next time, hold some "
-            "clusters out."
+            "for curvature about as large as the effect that was seen."
         )
+        found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
     return tuple(found)
 
 
-def support_cautions(fit: Fit, intervals: Intervals) -> list[str]:
+def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
+    """Why the usual interval could not be trusted, if it could not."""
     analysis, names, estimator = fit.analysis, fit.analysis.names, fit.estimator
     if not intervals.unreliable:
         return []
     if not analysis.has_outcome:
-        return [f"The outcome {names.outcome!r} is 0 in every row, so the gain is 0."]
-    widened = "The standard error cannot be trusted, so the intervals were widened."
+        finding = f"The outcome {names.outcome!r} is 0 in every row, so the gain is 0."
+        return [Caution("no outcome", finding)]
     high = estimator.order > 1 and not fit.reason and not estimator.ridge
     fix = 'estimator="auto" or more clusters' if high else "more clusters"
+
+    def widened(kind: str, cause: str, advice: str) -> list[Caution]:
+        finding = (
+            f"With the {estimator.title} estimator, {cause}. The standard error cannot be trusted, "
+            "so the intervals were widened."
+        )
+        plain = f"The ranges were widened, because {cause}."
+        call = {"estimator": "auto"} if high else {}
+        return [Caution(kind, finding, advice, plain=plain, call=call)]
+
     if not intervals.mostly_too_few:
         look = (
             f"Look for outliers in the clusters' totals of {names.outcome!r}. If they are real, it"
         )
         if estimator.ridge and fit.analysis.untreated_clusters < 300:
             look = "Few clusters were left wholly untreated, so each counts for much. It"
-        return [
-            f"With the {estimator.title} estimator, a few extreme clusters pull the estimate "
-            f"one way. {widened} {look} takes {fix}."
-        ]
+        cause = "a few extreme clusters pull the estimate one way"
+        return widened("skewed", cause, f"{look} takes {fix}.")
     effective = np.median(intervals.effective[intervals.too_few])
     count = f"only about {effective:,.0f} of {analysis.n_clusters:,} clusters carry the weight"
     # With a few thousand clusters, those of up to six units match often enough.
     if high and intervals.poor_overlap and analysis.largest > 6:
-        return [
-            f"The clusters of {names.cluster!r} (up to {analysis.largest:,} units) are too "
-            f"large for {estimator.title}: large ones almost never match a policy, and "
-            f'{count}. {widened} Use estimator="auto".'
-        ]
+        advice = (
+            f"The clusters of {names.cluster!r} (up to {analysis.largest:,} units) are too large "
+            f'for {estimator.title}: large ones almost never match a policy. Use estimator="auto".'
+        )
+        return widened("few clusters", count, advice)
     if effective >= FEW_CLUSTERS:  # so the count is not the cause
-        count = "some clusters had little chance of matching a policy (poor overlap)"
-        fix += ", or propensities further from 0 and 1"
-    return [f"With the {estimator.title} estimator, {count}. {widened} It takes {fix}."]
+        cause = "some clusters had little chance of matching a policy (poor overlap)"
+        advice = f"It takes {fix}, or propensities further from 0 and 1."
+        return widened("poor overlap", cause, advice)
+    return widened("few clusters", count, f"It takes {fix}.")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from qinikit._errors import QiniError
+from qinikit._errors import Unidentified
 from qinikit._estimating import auto, penalty, selection
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.cautions import cautions_of, check_suits, why_unidentified
@@ -31,7 +31,7 @@ def estimate(
         estimator, why = _choose(analysis, estimator, centred or is_auto)
     fit = fit_curve(analysis, estimator, score, n_points or analysis.n_points, centred or is_auto)
     if not fit.gain.identified[1:].any():
-        raise QiniError(
+        raise Unidentified(
             f"The design identifies no such policy for the {estimator.title} estimator. "
             + why_unidentified(analysis, estimator)
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._errors import Caution
 from qinikit._estimating.analysis import Analysis, scale_of
 from qinikit._estimating.cuts import Cuts
 from qinikit._estimating.responses import Response
@@ -26,7 +27,7 @@ class Fit:
     cost: Curve | None = None
     _: KW_ONLY
     random: bool = False  # whether its policies treat by coins
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     choice: Any = None  # how β was chosen: a selection.Choice
     reason: str = ""  # why estimator="auto" chose this
     #: What is worked out only when the curve is shown, and then once.

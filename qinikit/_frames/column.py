@@ -113,11 +113,15 @@ def exact_numbers(column: Column) -> Numbers:
     return values.astype(np.float64)
 
 
+class NotText(QiniError):
+    """A column that should hold numbers has objects that are neither those nor text."""
+
+
 def _label_numbers(column: Column, labels: Numbers) -> Numbers:
     spelled = [spell(label) for label in labels]
     for label, value in zip(labels, spelled, strict=True):
         if not isinstance(value, int | float):
-            raise QiniError(
+            raise (QiniError if isinstance(label, str) else NotText)(
                 f"Column {column.name} must hold numbers, but has {label!r}. {_number_fix(label)}"
             )
     if not any(isinstance(value, int) and abs(value) > EXACT_INTEGERS for value in spelled):

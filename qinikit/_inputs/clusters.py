@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
+from qinikit._errors import Caution, QiniError, listing
 from qinikit._frames.column import EXACT_INTEGERS, Column, plain_label
 from qinikit._types import Floats, Ints, Numbers
 
@@ -79,15 +79,16 @@ def one_per_cluster(values: Numbers, cluster: Ints) -> Numbers | None:
     return any_one if (any_one[cluster] == values).all() else None
 
 
-def lookalike_cautions(name: str, labels: Numbers) -> list[str]:
+def lookalike_cautions(name: str, labels: Numbers) -> list[Caution]:
     """A warning about labels that differ only in case or outer spaces, or as 7 does from "7"."""
     plain = [str(label).strip().casefold() for label in labels]
     if len(set(plain)) == len(plain):
         return []
     twins = pd.Series(plain)
     example = labels[(twins == twins[twins.duplicated()].min()).to_numpy()]
-    return [
+    finding = (
         f"The cluster {name} has labels that differ only in case, type or outer spaces, "
-        f"such as {listing(sorted(example, key=repr), 3)}. They count as different clusters. If "
-        "they are the same, tidy them with .astype(str).str.strip().str.lower()."
-    ]
+        f"such as {listing(sorted(example, key=repr), 3)}. They count as different clusters."
+    )
+    advice = "If they are the same, tidy them with .astype(str).str.strip().str.lower()."
+    return [Caution("lookalike labels", finding, advice, name)]

@@ -13,7 +13,7 @@ from qinikit import _limits
 from qinikit._errors import QiniError
 from qinikit._frames.column import Column, floats, floats_with_gaps, hold_numbers
 from qinikit._inputs.experiment import Category
-from qinikit._inputs.expressions import evaluate
+from qinikit._inputs.expressions import WrongShape, evaluate
 from qinikit._inputs.formula import TIMES
 from qinikit._inputs.scope import ALIAS, Scope, aliases_in, wrong
 from qinikit._types import Floats
@@ -43,9 +43,7 @@ def evaluate_factors(
             return ast.unparse(node)
         try:
             return alias_of(factor)
-        except QiniError as error:
-            if "one value for each row" not in str(error):
-                raise
+        except WrongShape:
             return factor  # a function of the user's that makes several columns
 
     terms = [TIMES.join(map(simplest, term.split(TIMES))) for term in terms]

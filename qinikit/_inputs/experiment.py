@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._errors import Caution
 from qinikit._inputs.clusters import label_ranks
 from qinikit._inputs.roles import Roles
 from qinikit._parts import per_part
@@ -48,7 +49,8 @@ class Names:
     cluster_outcome: bool = False
     covariates: bool = False
     notes: tuple[tuple[str, str], ...] = ()  # what reading did, as lines of the summary
-    cautions: tuple[str, ...] = ()
+    dropped: tuple[int, int, int] = (0, 0, 0)  # blank rows; rows and clusters with missing values
+    cautions: tuple[Caution, ...] = ()
     ranked_by: str = "score"  # or "policy"
     roles: Roles | None = None  # to find the same columns in new rows
 

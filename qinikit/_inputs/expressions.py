@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
-from qinikit._frames.column import Column, exact_numbers, to_column
+from qinikit._errors import Caution, QiniError, listing
+from qinikit._frames.column import Column, NotText, exact_numbers, to_column
 from qinikit._inputs.scope import Scope, aliases_in, wrong
 
 #: An expression that calls one of these has dealt with missing values itself.
 _HANDLES_MISSING = ("fillna", "isna", "is_na", "notna", "isnull", "notnull", "isnan", "nan_to_num")
+
+
+class WrongShape(QiniError):
+    """An expression that does not give one value for each row."""
 
 
 def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
@@ -62,7 +66,7 @@ def _run(code: str, scope: Scope, variables: Mapping[str, pd.Series]) -> pd.Seri
     except Exception as error:
         raise wrong(scope.written(code), f"It failed: {scope.written(str(error))}.") from None
     if not fits:
-        raise wrong(scope.written(code), "It must give one value for each row.")
+        raise WrongShape(*wrong(scope.written(code), "It must give one value for each row.").args)
     result = pd.Series(values)
     if not result.index.equals(pd.RangeIndex(len(result))):  # sorted, say: pandas would align it
         result = result.sort_index() if result.index.is_unique else result
@@ -83,13 +87,14 @@ def _run_on_numbers(
             continue
         try:
             numbers[alias] = _numeric(column)
+        except NotText:  # such as dates, of which pandas' own error says more
+            continue
         except QiniError as reason:
             unreadable.append(reason)
     try:
         return _run(code, scope, {**own, **numbers})
     except QiniError:
-        text = [e for e in unreadable if "Convert it to numbers first" not in str(e)]
-        raise (text[0] if text else error) from None
+        raise (unreadable[0] if unreadable else error) from None
 
 
 def _mended(
@@ -159,22 +164,26 @@ def _with_flags(code: str) -> str:
 
 def _cautions(
     code: str, values: pd.Series, scope: Scope, own: Mapping[str, pd.Series]
-) -> list[str]:
+) -> list[Caution]:
     """What is valid pandas, and yet is seldom what was meant."""
-    tree, cautions = ast.parse(code, mode="eval").body, []
+    tree, term, cautions = ast.parse(code, mode="eval").body, scope.written(code), []
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and values.dtype.kind == "b":
-        cautions.append(
-            f'In `{scope.written(code)}`, + between true/false values means "or", as in pandas. '
-            "To count them, multiply each by 1."
-        )
+        finding = f'In `{term}`, + between true/false values means "or", as in pandas.'
+        plain = "A sum of yes-or-no values was read as whether any is yes, and not as a count."
+        advice = "To count them, multiply each by 1."
+        cautions.append(Caution("sum of flags", finding, advice, term, plain))
     for alias, wanted in _lookups(tree, scope):
         if alias in own and own[alias].dtype.kind not in "mM" and not own[alias].isin(wanted).any():
             present = sorted(own[alias].dropna().unique()[:50].tolist(), key=str)
-            cautions.append(
-                f"In `{scope.written(code)}`, no row of {scope.written(alias)!r} equals "
-                f"{listing(wanted)}. It holds {listing(present, 5)}: mind the case, and whether "
-                "they are text or numbers."
+            absent = f"no row of {scope.written(alias)!r} equals {listing(wanted)}"
+            advice = (
+                f"It holds {listing(present, 5)}: mind the case, and whether they are text or "
+                "numbers."
             )
+            plain = f"The analysis looks for a value that is not in the data: {absent}."
+            about = f"{term}: {listing(wanted)}"
+            finding = f"In `{term}`, {absent}."
+            cautions.append(Caution("absent value", finding, advice, about, plain))
     return cautions
 
 

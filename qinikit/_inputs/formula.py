@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from qinikit._errors import Caution
 from qinikit._inputs.scope import ALIAS, Scope, aliases_in, wrong
 from qinikit._inputs.tokens import translate
 
@@ -120,7 +121,7 @@ def _split(right: str) -> list[str]:
     return [piece.strip() for piece in pieces if piece.strip()]
 
 
-def _lost_powers(right: str, scope: Scope) -> list[str]:
+def _lost_powers(right: str, scope: Scope) -> list[Caution]:
     """Between terms, ^, * and : build interactions, and a term's interaction with itself is it."""
     cautions = []
     for piece in _split(right):
@@ -128,10 +129,11 @@ def _lost_powers(right: str, scope: Scope) -> list[str]:
         square = re.fullmatch(rf"({ALIAS.pattern})\s*[*:]\s*\1", piece)
         if found := power or square:
             base, order = scope.written(found[1]), power[2] if power else 2
-            cautions.append(
-                f"In a formula, `{scope.written(piece).replace('**', '^')}` is just {base}, as in "
-                f"R. For the power, write I({base}^{order})."
-            )
+            term = scope.written(piece).replace("**", "^")
+            finding = f"In a formula, `{term}` is just {base}, as in R."
+            advice = f"For the power, write I({base}^{order})."
+            plain = f"A power of {base} was written in a way that the analysis ignores."
+            cautions.append(Caution("lost power", finding, advice, term, plain))
     return cautions
 
 

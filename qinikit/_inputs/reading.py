@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
+from qinikit._errors import Caution, QiniError, listing
 from qinikit._frames.column import Column, finite, floats, floats_with_gaps, hold_numbers, shares
 from qinikit._inputs import totals
 from qinikit._inputs.clusters import code_clusters, lookalike_cautions
@@ -16,7 +16,7 @@ from qinikit._inputs.experiment import Category, Experiment, Names, Score
 from qinikit._inputs.folding import eligible_rows, with_ineligible, with_units
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
-from qinikit._inputs.rows import Rows, arms_of, complete_rows, left_out_notes, named_rows
+from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
 from qinikit._inputs.scope import aliases_in
 from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy
 from qinikit._types import Bools, Floats, Ints
@@ -91,7 +91,7 @@ def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Exp
 
 
 def _names(
-    rows: Rows, roles: Roles, arms: Arms, cluster_outcome: bool, cautions: tuple[str, ...]
+    rows: Rows, roles: Roles, arms: Arms, cluster_outcome: bool, cautions: tuple[Caution, ...]
 ) -> Names:
     notes = [
         ("Column", f"{found!r} stands for {name!r}") for name, found in roles.scope.renamed.items()
@@ -117,7 +117,8 @@ def _names(
         arms=arms.labels,
         cluster_outcome=cluster_outcome,
         covariates=bool(rows.terms),
-        notes=(*notes, *left_out_notes(*rows.left_out)),
+        notes=tuple(notes),
+        dropped=rows.left_out,
         cautions=cautions,
         ranked_by=roles.ranked_by or "score",
         roles=replace(roles, scope=roles.scope.for_new_rows()),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, between, is_number
+from qinikit._errors import Caution, QiniError, between, is_number
 from qinikit._frames.libraries import header
 from qinikit._frames.lookup import has_column
 from qinikit._frames.values import are_values, name_of
@@ -55,22 +55,27 @@ class Roles:
     def name(self, role: str) -> str | None:
         return ", ".join(self.scope.written(code) for code in self[role]) or None
 
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Caution]:
         """Only the user knows whether a part of the outcome's expression came before treatment."""
         covariates, outcome = aliases_in(" ".join(self["covariates"])), self["outcome"][0]
-        leaks = [
-            f"The {role} {self.scope.written(code)!r} is made from the outcome, so it looks "
-            "better than it can be in use. Build it from what was known before the treatment."
-            for role in ("score", "policy")
-            for code in self[role]
-            if set(aliases_in(code)).issuperset(aliases_in(outcome))
-        ]
-        return leaks + [
-            f"The covariate {self.scope.written(alias)!r} is also part of the outcome. Unless it "
-            "was known before the treatment, it biases the curve: leave it out."
-            for alias in aliases_in(outcome)
-            if alias in covariates
-        ]
+        cautions = []
+        for role in ("score", "policy"):
+            for code in self[role]:
+                if set(aliases_in(code)).issuperset(aliases_in(outcome)):
+                    name = self.scope.written(code)
+                    leak = "is made from the outcome, so it looks better than it can be in use."
+                    finding, plain = f"The {role} {name!r} {leak}", f"The {role} {leak}"
+                    advice = "Build it from what was known before the treatment."
+                    cautions.append(Caution("leak", finding, advice, name, plain))
+        for alias in aliases_in(outcome):
+            if alias in covariates:
+                name = self.scope.written(alias)
+                finding = (
+                    f"The covariate {name!r} is also part of the outcome. Unless it was known "
+                    "before the treatment, it biases the curve."
+                )
+                cautions.append(Caution("covariate in outcome", finding, "Leave it out.", name))
+        return cautions
 
 
 def assign_roles(

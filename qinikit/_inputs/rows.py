@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._frames.column import Column, floats_with_gaps
 from qinikit._inputs import totals
 from qinikit._inputs.clusters import code_clusters
@@ -43,19 +43,11 @@ class Rows:
     terms: list[str]  # the covariates, over those codes
     outcome: str
     left_out: tuple[int, int, int] = (0, 0, 0)  # blank rows, dropped rows, dropped clusters
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
 
     def take(self, keep: Bools) -> "Rows":
         kept = np.flatnonzero(keep)  # several times faster than a mask
         return replace(self, columns={code: c.take(kept) for code, c in self.columns.items()})
-
-
-def left_out_notes(blank: int, rows: int, clusters: int) -> list[tuple[str, str]]:
-    notes = [("Skipped", f"{blank:,} empty rows")] if blank else []
-    if rows:
-        whole = f" ({clusters:,} whole clusters)" if clusters else ""
-        notes.append(("Dropped", f"{rows:,} rows{whole} for missing values"))
-    return notes
 
 
 def arms_of(rows: Rows, roles: Roles, request: Request) -> Arms:
@@ -169,4 +161,9 @@ def _without(gaps: dict[str, Bools], rows: Rows, roles: Roles, request: Request)
             raise QiniError(advice)
         raise NoRows(f" left once those with missing values in {names} go")
     left_out = (rows.left_out[0], int(dropped.sum()), whole)
-    return replace(rows.take(~dropped), left_out=left_out, cautions=(advice,) * once)
+    plain = (
+        f"The outcome {outcome.name} looks like a total for each cluster, but was read as each "
+        "unit's own, and the units without one were dropped."
+    )
+    caution = Caution("total given once", advice, plain=plain, call={"outcome_per": "cluster"})
+    return replace(rows.take(~dropped), left_out=left_out, cautions=(caution,) if once else ())

@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._frames.column import Column, to_column
 from qinikit._frames.libraries import fetch, header, need_positions
 from qinikit._frames.lookup import find, has_column, lookalikes, not_found
@@ -48,7 +48,7 @@ class Scorer(ABC):
     def _arms(self) -> tuple[Any, ...]: ...
 
     @abstractmethod
-    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[str]]:
+    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[Caution]]:
         """Scores by arm and row, and cautions. `judged`: the rows are to show how good it is."""
 
 
@@ -67,7 +67,7 @@ class Scope:
     shown: dict[str, str] = field(default_factory=dict)  # every alias as the user would write it
     objects: dict[str, Any] = field(default_factory=dict)  # functions, modules and constants
     renamed: dict[str, Hashable] = field(default_factory=dict)  # names that matched up to case
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
     across_rows: set[str] = field(default_factory=set)  # code that was seen to use other rows
 
     def new_alias(self, shown: str) -> str:
@@ -114,7 +114,7 @@ class Scope:
             if isinstance(values, Predicted):
                 if values.model not in scores:
                     scores[values.model], cautions = values.model._score(df, values.judged)
-                    self.cautions += [text for text in cautions if text not in self.cautions]
+                    self.cautions += [new for new in cautions if new not in self.cautions]
                 own = scores[values.model][values.arm]
                 values = 1 * (own > 0) if values.as_policy else own
             found[alias] = aligned(values, self.shown[alias], frame, by_index=frame is df)

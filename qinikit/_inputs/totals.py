@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._frames.column import Column, floats_with_gaps
 from qinikit._inputs.clusters import one_per_cluster
 from qinikit._types import Floats, Ints
@@ -43,7 +43,7 @@ def given_once(column: Column, cluster: Ints) -> bool:
     return bool(given.max() == 1 and (given[cluster[column.missing]] == 1).mean() > 0.05)
 
 
-def repeated_cautions(name: str, outcome: Floats, cluster: Ints, sizes: Ints) -> list[str]:
+def repeated_cautions(name: str, outcome: Floats, cluster: Ints, sizes: Ints) -> list[Caution]:
     if len(sizes) == len(cluster):
         return []
     # One look at a cluster or two clears nearly every frame.
@@ -53,8 +53,12 @@ def repeated_cautions(name: str, outcome: Floats, cluster: Ints, sizes: Ints) ->
     shared = one_per_cluster(outcome, cluster)
     if shared is None or not np.ptp(shared) or np.count_nonzero(shared[sizes > 1]) < _ENOUGH:
         return []
-    return [
+    finding = (
         f"The outcome {name!r} is the same on all rows of each cluster. If it is the cluster's "
-        'total, repeated, the gain is counted once for each row: pass outcome_per="cluster". If '
-        'each unit really has that outcome, pass outcome_per="unit".'
-    ]
+        "total, repeated, the gain is counted once for each row."
+    )
+    advice = (
+        'In that case pass outcome_per="cluster". If each unit really has that outcome, pass '
+        'outcome_per="unit".'
+    )
+    return [Caution("repeated total", finding, advice, call={"outcome_per": "cluster"})]

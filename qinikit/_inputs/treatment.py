@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
+from qinikit._errors import Caution, QiniError, listing
 from qinikit._frames.column import Column, plain_label, spell
 from qinikit._types import Bools, Ints, Numbers
 
@@ -146,18 +146,20 @@ def _plain_control(name: str, arms: list[Any]) -> Any:
     )
 
 
-def pooled_control_cautions(term: str, source: Column, treated: Bools) -> list[str]:
+def pooled_control_cautions(term: str, source: Column, treated: Bools) -> list[Caution]:
     """`treat(arm == "A")` puts every other arm in the control."""
     codes, labels = _coded(source)
     key = spell if _one_yes_and_no(labels) else plain_label
     pooled = {key(labels[code]): labels[code] for code in np.unique(codes[~treated])}
     if len(labels) > 20 or len(pooled) < 2:
         return []
-    return [
-        f"`treat({term})` counts {listing(sorted(pooled.values(), key=str))} all as the control. "
+    counted = f"counts {listing(sorted(pooled.values(), key=str))} all as the control."
+    advice = (
         f"If one of them is another treatment, pass the column {source.name} itself, with "
         "treated= and control=."
-    ]
+    )
+    plain = f"The analysis {counted}"
+    return [Caution("pooled control", f"`treat({term})` {counted}", advice, term, plain)]
 
 
 def _yes_or_no(what: str, column: Column, meaning: str, fix: str) -> Bools:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import listing
+from qinikit._errors import Caution, listing
 from qinikit._frames.column import Column, floats_with_gaps, hold_numbers, plain_label
 from qinikit._types import Floats, Numbers
 
@@ -61,30 +61,32 @@ class Covariate:
         known = np.sort(values[~np.isnan(values)])  # so that the rows' order cannot round the mean
         return Covariate(name, float(known.mean()) if len(known) else 0.0, len(known) < len(values))
 
-    def coded(self, column: Column) -> tuple[dict[str, Numbers], str]:
+    def coded(self, column: Column) -> tuple[dict[str, Numbers], Caution | None]:
         """Its columns, and a caution about any value of a kind that the model has not seen."""
         if self.levels:
             found = _levels(column)
             new = found[~found.isin(self.levels)]
             columns = {f"{self.name}={v}": found == v for v in self.levels[:_MOST_LEVELS]}
-            return columns, bool(len(new)) * (
+            finding = (
                 f"In {len(new):,} rows, {self.name!r} has a level that the model has not seen, "
                 f"such as {listing(sorted(new.unique()), 3)}. They count as none of its levels."
             )
+            return columns, Caution("new level", finding, about=self.name) if len(new) else None
         values = _numbers(column)
         gaps = np.isnan(values)
         columns = {self.name: np.where(gaps, self.mean, values)}
         if self.has_gaps:
-            return columns | {f"{self.name} is missing": gaps}, ""
-        return columns, bool(gaps.any()) * (
+            return columns | {f"{self.name} is missing": gaps}, None
+        finding = (
             f"{self.name!r} is missing in {gaps.sum():,} rows, and never was when the model "
             f"learned. They are scored with its mean, {self.mean:.4g}."
         )
+        return columns, Caution("new gap", finding, about=self.name) if gaps.any() else None
 
 
 def feature_frame(
     covariates: list[Covariate], columns: Mapping[str, Column]
-) -> tuple[pd.DataFrame, dict[str, list[str]], list[str]]:
+) -> tuple[pd.DataFrame, dict[str, list[str]], list[Caution]]:
     """The numeric frame; each covariate's columns in it; and cautions."""
     coded = {c.name: c.coded(columns[c.name]) for c in covariates}
     frame = pd.DataFrame({k: v for own, _ in coded.values() for k, v in own.items()}, dtype=float)

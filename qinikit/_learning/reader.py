@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, listing
+from qinikit._errors import Caution, QiniError, listing
 from qinikit._frames.column import Column
 from qinikit._frames.libraries import header
 from qinikit._frames.lookup import has_column
@@ -33,7 +33,7 @@ class Units:
     cluster: Ints
     labels: Floats | None  # (N,) a number that stands for each cluster's label
     eligible: Bools  # of all the frame's rows
-    cautions: list[str]
+    cautions: list[Caution]
 
     def row_marks(self) -> Numbers:
         return pd.util.hash_pandas_object(self.features.astype(np.float32), index=False).to_numpy()
@@ -120,7 +120,7 @@ class Reader:
         return Units(features, groups, cluster, labels, may, cautions)
 
 
-def check_held_out(trained: tuple[Numbers, Numbers], units: Units) -> list[str]:
+def check_held_out(trained: tuple[Numbers, Numbers], units: Units) -> list[Caution]:
     """Refuse clusters that the model has learned from. Labels alone may just be used again."""
     labels, whole = (np.isin(*pair).sum() for pair in zip(units.marks(), trained, strict=True))
     if whole > labels / 2 and (units.labels is not None or whole > 0.01 * len(units.cluster)):
@@ -129,8 +129,11 @@ def check_held_out(trained: tuple[Numbers, Numbers], units: Units) -> list[str]:
             "than it is. Judge it on others: train, test = df.qini.split(cluster=...), learn from "
             "train, and estimate on test."
         )
-    return [
+    if not labels or units.labels is None:
+        return []
+    finding = (
         f"{labels:,} of these clusters have a label that the model learned from, with other rows. "
-        "If the data were split by row, the curve is wrong: split them with df.qini.split. If "
-        "another experiment only used the same labels, all is well."
-    ] * bool(labels and units.labels is not None)
+        "If the data were split by row, the curve is wrong. If another experiment only used the "
+        "same labels, all is well."
+    )
+    return [Caution("shared labels", finding, "df.qini.split keeps each cluster whole.")]

@@ -45,7 +45,7 @@ def read_pilot(
         y /= sizes[cluster]
     elif request.outcome_per is None:
         for caution in repeated_cautions(str(roles.name("outcome")), y, cluster, sizes):
-            raise QiniError(caution)
+            raise QiniError(str(caution))
     y -= y.mean()
     totals = np.bincount(cluster, y).astype(float)
     variance = totals**2

@@ -11,7 +11,7 @@ import pandas as pd
 from qinikit._display import charts, text, theme
 from qinikit._display.answer import answer, which_is_better
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._errors import QiniError, one_of, warn
+from qinikit._errors import Caution, QiniError, one_of, warn
 from qinikit._estimating.fit import Fit
 from qinikit._limits import MAX_DENSE_POINTS
 from qinikit._results.curve import QiniCurve
@@ -87,7 +87,7 @@ class Comparison:
         warn(cautions)
         return frame
 
-    def _area_differences(self, pairs: list[tuple[str, str]]) -> tuple[pd.DataFrame, list[str]]:
+    def _area_differences(self, pairs: list[tuple[str, str]]) -> tuple[pd.DataFrame, list[Caution]]:
         rows, cautions = [], []
         for a, b in pairs:
             intervals = area_difference(self._fits[a].gain, self._fits[b].gain)
@@ -96,11 +96,11 @@ class Comparison:
             cautions += self._widened(intervals, a, b)
         return pd.DataFrame(rows), cautions
 
-    def _widened(self, intervals: Intervals, a: str, b: str) -> list[str]:
+    def _widened(self, intervals: Intervals, a: str, b: str) -> list[Caution]:
         valid = self._fits[a].valid and self._fits[b].valid
         return difference_cautions(intervals, repr(a), repr(b)) if valid else []
 
-    def _gap(self, a: str, b: str) -> tuple[pd.DataFrame, list[str]]:
+    def _gap(self, a: str, b: str) -> tuple[pd.DataFrame, list[Caution]]:
         gap = pointwise_difference(self._fits[a].gain, self._fits[b].gain).intervals
         where = {"first": a, "second": b, "fraction": self._fits[a].fractions}
         return pd.DataFrame(where | gap.columns("difference")), self._widened(gap, a, b) * (a != b)
@@ -117,7 +117,7 @@ class Comparison:
         outcome = next(iter(self._fits.values())).analysis.names.outcome
         return f"Gain in {outcome}, by {len(self._fits)} {self._kind}s"
 
-    def _cautions(self) -> list[str]:
+    def _cautions(self) -> list[Caution]:
         return [caution for fit in self._fits.values() for caution in fit.cautions]
 
     def summary(self) -> str:

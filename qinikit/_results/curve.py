@@ -354,6 +354,6 @@ class QiniCurve:
             found = answer(fit)
             page, plain = html.answer(found), text.answer_text(found)
         else:
-            page, plain = html.verdict(fit.cautions, None, {}), repr(self)
+            page, plain = html.verdict(list(map(str, fit.cautions)), None, {}), repr(self)
         display({"text/html": page, "text/plain": plain}, raw=True)
         display(chart_or_text(self.plot, text.curve_heading(fit)), raw=True)

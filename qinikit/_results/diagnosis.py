@@ -141,7 +141,7 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
     )
     sizes = pd.DataFrame(sorted(analysis.sizes.items()), columns=["size", "clusters"])
     tables = {"The data": pd.DataFrame(facts, columns=["", " "])} | tables
-    advice += analysis.names.cautions
+    advice += tuple(map(str, analysis.names.cautions))
     return Diagnosis(
         sizes,
         support,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._errors import warn
+from qinikit._errors import Caution, warn
 from qinikit._frames.libraries import header, need_positions
 from qinikit._inputs.scope import Scorer
 from qinikit._learning.learner import SIGNAL, Learned
@@ -57,7 +57,7 @@ class UpliftModel(Scorer):
     def _arms(self) -> tuple[Any, ...]:
         return self._learned.arms
 
-    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[str]]:
+    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[Caution]]:
         units = self._learned.reader.read(df)
         overlap = check_held_out(self._learned.trained, units) if judged else []
         return self._learned.scores(units), units.cautions + overlap

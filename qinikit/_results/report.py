@@ -13,7 +13,7 @@ import pandas as pd
 
 from qinikit._checking.assumptions import assumptions, gain_at, safe_fit, second_opinion
 from qinikit._deciding.decision import Decision, any_list, decide
-from qinikit._display import answer, charts, html
+from qinikit._display import answer, charts, html, text
 from qinikit._display.words import (
     Words,
     capital,
@@ -132,18 +132,11 @@ def _leading(fits: Mapping[str, Fit], kind: str) -> Fit:
     return max(fits.values(), key=trust)
 
 
-def _plain(fit: Fit, caution: str) -> str:
-    """A warning without its sentences of code, which are for the analyst."""
-    caution = re.sub(r"look like [A-Z]\w+\(.*?\): ", "look as it was declared: ", caution)
-    sentences = re.split(r"(?<=\.) (?=[A-Z])", caution)
-    return " ".join(s for s in sentences if not re.search(r"\w=|qinikit\.|qini\.|\w\(|`", s))
-
-
 def _page(
     fit: Fit, fits: Mapping[str, Fit], fraction: Any, budget: Any, words: Words, kind: str
 ) -> tuple[str, str]:
     cautions = dict.fromkeys(
-        _plain(fit, c) for other in (fit, *fits.values()) for c in other.cautions
+        c.for_manager for other in (fit, *fits.values()) for c in other.cautions
     )
     shown = [caution for caution in cautions if caution][:4]
     if len(cautions) > len(shown):
@@ -258,7 +251,7 @@ def _grounds(fit: Fit, decision: Decision, words: Words) -> str:
         "each other, future ones must be like these, and the score must have been built on other "
         "data."
     )
-    notes = [f"{name}: {line}." for name, line in fit.analysis.names.notes]
+    notes = [f"{name}: {line}." for name, line in text.reading_facts(fit.analysis.names)]
     return (html.text_table(table) if len(table) else "") + html.paragraphs(
         [" ".join(lines), " ".join([data, *notes])]
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from qinikit._deciding.value import value_of
 from qinikit._display import text
 from qinikit._display.answer import answer
+from qinikit._errors import Caution
 from qinikit._estimating.cautions import support_cautions
 from qinikit._estimating.fit import Fit
 from qinikit._uncertainty.intervals import Estimate
@@ -40,7 +41,7 @@ class PolicyValue:
         return str(self._summary)
 
 
-def policy_value(fit: Fit) -> tuple[PolicyValue, list[str]]:
+def policy_value(fit: Fit) -> tuple[PolicyValue, list[Caution]]:
     intervals, fraction, cautions = value_of(fit), float(fit.fractions[-1]), list(fit.cautions)
     if fit.valid and not fit.gain.intervals.unreliable:
         cautions += support_cautions(fit, intervals)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qinikit._engine.ranking import area_weights
 from qinikit._engine.terms import ROUNDING, Sums, Terms
-from qinikit._errors import QiniError
+from qinikit._errors import Caution, QiniError
 from qinikit._limits import MAX_DENSE_POINTS
 from qinikit._parts import summed
 from qinikit._uncertainty.bias import of_difference
@@ -70,7 +70,7 @@ def area_difference(first: Curve, second: Curve) -> Intervals:
     return gap.figure(_area_sums(gap.assignment, gap.terms), area_weights(gap.fractions))
 
 
-def difference_cautions(intervals: Intervals, first: str, second: str) -> list[str]:
+def difference_cautions(intervals: Intervals, first: str, second: str) -> list[Caution]:
     if not intervals.unreliable or not np.nanmax(intervals.effective, initial=0):
         return []
     cause = "A few extreme clusters pull"
@@ -78,7 +78,8 @@ def difference_cautions(intervals: Intervals, first: str, second: str) -> list[s
         cause = (
             f"Only about {np.median(intervals.effective[intervals.too_few]):,.0f} clusters carry"
         )
-    return [
+    finding = (
         f"{cause} the difference between {first} and {second}. Its standard error cannot be "
         "trusted, so its interval was widened."
-    ]
+    )
+    return [Caution("widened difference", finding)]

@@ -11,7 +11,8 @@ from qinikit._inputs.experiment import Experiment
 from qinikit._types import Bools, Floats, Ints
 from qinikit.designs._assignment import Assignment, Propensity, independent_matches
 from qinikit.designs._coins import along_coins
-from qinikit.designs._tally import Check, count_z, worst
+from qinikit.designs._design import WholeClusters
+from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 
 def _moves(block: Block) -> Moves:
@@ -146,14 +147,15 @@ class WholeArmAssignment(ArmAssignment):
         return worst(checks)
 
 
-def recognise_whole_arms(experiment: Experiment) -> tuple[str, str]:
-    """What the arms look like, and the call that would work; empty if it is not this design."""
+def recognise_whole_arms(experiment: Experiment) -> Recognised | None:
+    """The design, if each whole cluster got one of several arms."""
     drawn = None if experiment.arm is None else one_per_cluster(experiment.arm, experiment.cluster)
     if drawn is None or np.count_nonzero(experiment.sizes > 1) < 10:
-        return "", ""
+        return None
     shares = np.bincount(drawn, experiment.effective_weights)
     chances = dict(
         zip(experiment.names.arms, (shares / shares.sum()).round(3).tolist(), strict=True)
     )
     call = f"Pass design=qinikit.designs.WholeClusters({chances}), with the chances that were used."
-    return "one arm for each whole cluster", call
+    design = WholeClusters(dict(zip(chances, (shares / shares.sum()).tolist(), strict=True)))
+    return Recognised(design, "one arm for each whole cluster", call)

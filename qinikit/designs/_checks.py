@@ -10,7 +10,7 @@ from qinikit._inputs.experiment import Experiment, Names, take_rows
 from qinikit._parts import summed
 from qinikit._types import Floats, Numbers
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._tally import Check, Tally, check_counts, count, count_z
+from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z
 
 #: Stricter than the other checks, as there may be dozens of covariates.
 BALANCE_ALARM = 0.00001
@@ -214,4 +214,4 @@ def _independence(sums: Floats, assignment: Assignment) -> list[Check]:
     seen = f"the number treated per cluster has {ratio:.2f} times the variance that coins give"
     if ratio < 1:
         seen += ", as when a fixed number is treated in each cluster or stratum"
-    return [Check("independence within clusters", z, seen, spares_naive=True)]
+    return [Check(INDEPENDENCE, z, seen, spares_naive=True)]

@@ -8,43 +8,43 @@ import numpy as np
 from qinikit._inputs.experiment import Names
 from qinikit._types import Floats
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
-from qinikit.designs._tally import UNKNOWN, Tally, check_counts
+from qinikit.designs._tally import UNKNOWN, Recognised, Tally, check_counts
 
 #: Stricter than for a declared design, as shares that were fitted to the counts flatter them.
 _LOOSEST = 0.3
 _MOST_SHARES = 5
 
 
-def recognise(tally: Tally, names: Names) -> tuple[str, str]:
-    """What the counts look like, and the call that would work; empty if no design fits."""
+def recognise(tally: Tally, names: Names) -> Recognised | None:
+    """The simplest design that could have given these counts."""
     tally = replace(tally, stratum=0 * tally.stratum, share=np.full(len(tally.k), UNKNOWN))
-    clusters = f"{tally.n.sum():,.0f} clusters of {names.cluster!r}"
-    for design in _candidates(tally):
-        if not _fits(tally, design):
-            continue
-        call = f"design=qinikit.designs.{design!r}"
-        if isinstance(design, Coins):
-            p = f"{design.shares[0]:g}"
-            return f"a coin of {p} for each unit", f"If it was, pass propensity={p}."
-        if isinstance(design, WholeClusters):
-            return (
-                f"whole clusters: all {clusters} are all treated or all untreated",
-                f"Pass {call}, which gives the gain of treating all.",
-            )
-        if len(design.shares) == 1:
-            return (
-                f"a fixed number in each cluster, about {design.shares[0]:.0%} of its units",
-                f"One fixed share cannot show how units affect each other. Use {names.naive_call}, "
-                "which assumes that they do not. To test that, let each cluster draw its share.",
-            )
-        strata = "finer strata" if names.strata else "strata="
-        looks = "a holdout of wholly untreated clusters" if isinstance(design, Holdout) else ""
-        return looks or f"{len(design.shares)} treated shares that differ by cluster", (
-            f"If the clusters drew their shares at random, pass {call} or, better, the column of "
-            f"shares as saturation=. If the chance depended on the kind of cluster, pass {strata} "
-            "or a propensity column."
+    design = next((design for design in _candidates(tally) if _fits(tally, design)), None)
+    if design is None:
+        return None
+    call = f"design=qinikit.designs.{design!r}"
+    if isinstance(design, Coins):
+        p = f"{design.shares[0]:g}"
+        looks_like, advice = f"a coin of {p} for each unit", f"If it was, pass propensity={p}."
+    elif isinstance(design, WholeClusters):
+        clusters = f"{tally.n.sum():,.0f} clusters of {names.cluster!r}"
+        looks_like = f"whole clusters: all {clusters} are all treated or all untreated"
+        advice = f"Pass {call}, which gives the gain of treating all."
+    elif len(design.shares) == 1:
+        looks_like = f"a fixed number in each cluster, about {design.shares[0]:.0%} of its units"
+        advice = (
+            f"One fixed share cannot show how units affect each other. Use {names.naive_call}, "
+            "which assumes that they do not. To test that, let each cluster draw its share."
         )
-    return "", ""
+    else:
+        looks_like = f"{len(design.shares)} treated shares that differ by cluster"
+        if isinstance(design, Holdout):
+            looks_like = "a holdout of wholly untreated clusters"
+        advice = (
+            f"If the clusters drew their shares at random, pass {call} or, better, the column of "
+            "shares as saturation=. If the chance depended on the kind of cluster, pass "
+            f"{'finer strata' if names.strata else 'strata='} or a propensity column."
+        )
+    return Recognised(design, looks_like, advice)
 
 
 def _fits(tally: Tally, design: Design) -> bool:

@@ -21,6 +21,8 @@ ALARM = 0.0001
 #: of coins, and shift the treated share and the share of mixed pairs by no more than the next two.
 LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
 UNKNOWN = -1.0
+#: The names of the checks that other code has to find.
+INDEPENDENCE, SHARES_ARE_MET = "independence within clusters", "each share is met"
 
 #: By (stratum, the share drawn, size, number treated): the effective number of clusters.
 Counted = dict[tuple[int, float, int, int], float]
@@ -43,6 +45,15 @@ class Check:
     @property
     def fails(self) -> bool:
         return self.p_value < self.alarm
+
+
+@dataclass(frozen=True)
+class Recognised:
+    """A design that the treatments do look like, that in words, and how to declare it."""
+
+    design: Design
+    looks_like: str
+    advice: str
 
 
 @summed
@@ -253,7 +264,7 @@ def _arm_shares(tally: Tally, share: Floats, fixed: Bools, labelled: bool) -> li
                 f"{value:g}, where all should be {arms[1]}"
             )
         z = count_z(treated, mean, mean * (1 - mean / units))
-        checks.append(Check("each share is met", z, text))
+        checks.append(Check(SHARES_ARE_MET, z, text))
     return worst(checks)
 
 

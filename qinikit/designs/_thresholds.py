@@ -17,7 +17,7 @@ from qinikit._types import Bools, Floats, Ints, Numbers
 from qinikit.designs._assign import read_rows
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import Design, with_chances
-from qinikit.designs._tally import Check, count_z, worst
+from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 _MOST_CUTOFFS = 25
 
@@ -256,11 +256,13 @@ class ThresholdAssignment(Assignment):
         name = experiment.names.scores[self.score]
         if impossible := np.count_nonzero(self.own_chance <= 0):
             seen = f"in {impossible:,} clusters, no threshold on {name!r} gives the treatments"
-            advice = recognise_thresholds(experiment)[1] or (
+            advice = (
                 "The trial shows only the score that assigned it. For another, name both in "
                 f"df.qini.compare, with {experiment.names.naive_call}, which assumes that units "
                 "do not affect each other."
             )
+            if other := recognise_thresholds(experiment):
+                advice = other.advice
             return [Check("each cluster follows a threshold", 99, seen, advice=advice)]
         # Under the design, one over the chance of a match has a mean of 1 at every cutoff.
         w = experiment.effective_weights
@@ -275,8 +277,8 @@ class ThresholdAssignment(Assignment):
         return worst(checks)
 
 
-def recognise_thresholds(experiment: Experiment) -> tuple[str, str]:
-    """What the treatments look like, and the call that would work; empty for another design."""
+def recognise_thresholds(experiment: Experiment) -> Recognised | None:
+    """The design, if each cluster's treatments follow a threshold on one of the scores."""
     for name, score in zip(experiment.names.scores, experiment.scores, strict=True):
         if isinstance(score, dict) or experiment.arm is not None:
             continue
@@ -301,8 +303,9 @@ def recognise_thresholds(experiment: Experiment) -> tuple[str, str]:
             chances *= counts / (patterns @ chances) @ patterns / counts.sum()
         if chances[0] > 0.002:
             design = Thresholds(cutoffs=dict(zip(cutoffs, chances.round(3).tolist(), strict=True)))
-            return f"a threshold on {name!r} for each cluster", (
+            advice = (
                 f"If the clusters drew them at random, pass design=qinikit.designs.{design!r}, or "
                 "better the Thresholds that were used."
             )
-    return "", ""
+            return Recognised(design, f"a threshold on {name!r} for each cluster", advice)
+    return None

@@ -67,7 +67,7 @@ def uncertainty() -> Explorer:
         edge = area_difference(fit.gain, random_baseline(fit).gain).estimate()
         return charts.curves(frames, title, y_title=PURCHASES, y_domain=(-0.1, 0.3)), (
             f"The interval holds the truth at {inside.sum()} of {len(inside)} points. Area above "
-            f"the random baseline: {edge!r}. {' '.join(fit.cautions)}"
+            f"the random baseline: {edge!r}. {' '.join(map(str, fit.cautions))}"
         )
 
     return Explorer(

@@ -238,7 +238,10 @@ def positivity():
         df["w"] = 1 * (rng.random(len(df)) < df["p"])
         df["y"] += 20 + df["w"]
         curve = df.qini(FORMULA, propensity="p", estimator=estimator, n_points=10)
-        end, warned = curve.at(fraction=1), "poor overlap" in "".join(curve._fit.cautions)
+        end, warned = (
+            curve.at(fraction=1),
+            any(c.kind == "poor overlap" for c in curve._fit.cautions),
+        )
         return {"coverage": end.lower <= 3 <= end.upper, "warned of overlap": warned}
 
     chances = {
@@ -264,7 +267,7 @@ def listings():
             truth, ours, theirs = world.gain(fraction), frame.loc[fraction], plain.loc[fraction]
             found[f"covers at {fraction}"] = ours["lower"] <= truth <= ours["upper"]
             found[f"by visit, at {fraction}"] = abs(theirs["gain"] - truth) < 1.96 * theirs["se"]
-        warned = any("Too few units" in text for text in curve._fit.cautions)
+        warned = any(c.kind == "few units" for c in curve._fit.cautions)
         return found | {"warned": warned, "not valid": not curve.valid}
 
     for skew, (estimator, more) in product(
@@ -333,7 +336,7 @@ def boundary():
             "plain band": 100 * (miss <= stretch * plain).all(),
             "our pointwise": 100 * (miss <= frame["upper"] - frame["gain"]).mean(),
             "our band": 100 * (miss <= band["upper"] - band["gain"]).all(),
-            "warned": 100 * any("were widened" in text for text in curve._fit.cautions),
+            "warned": 100 * any("were widened" in str(c) for c in curve._fit.cautions),
         }
 
     runs = [
