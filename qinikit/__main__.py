@@ -1,8 +1,10 @@
 """The command line: ``python -m qinikit`` with ``lessons``, ``reproduce`` or ``homework``."""
 
 import argparse
+import io
 import shutil
 import sys
+import textwrap
 from pathlib import Path
 
 from qinikit._errors import QiniError
@@ -15,6 +17,11 @@ RUNS_CODE = (
     "Grading runs the students' code with your own rights, and is no sandbox. Use an account or "
     "a machine that holds nothing of value."
 )
+
+
+def _say(*lines: str) -> None:
+    for line in lines:
+        print(textwrap.fill(line, 80, break_long_words=False, break_on_hyphens=False), flush=True)
 
 
 def copy_lessons(folder: Path) -> None:
@@ -51,25 +58,23 @@ def make_homework(options: argparse.Namespace) -> None:
     roster = read_roster(options.roster, options.id)
     ids = roster.ids
     for row in roster.skipped:
-        print(f"Skipped, as it is no student: {row[:100]!r}")
-    print(f"{len(ids)} students, from {ids[0]!r} to {ids[-1]!r}.", flush=True)
+        _say(f"Skipped, as it is no student: {row[:100]!r}")
+    _say(f"{len(ids)} students, from {ids[0]!r} to {ids[-1]!r}.")
     make.make(roster, options.folder, options.set)
-    print(f"Give each student their own folder from {options.folder / 'students'}.")
-    print(f"Keep {options.folder / 'key'} to yourself, and keep a copy: grading needs it.")
+    _say(f"Give each student their own folder from {options.folder / 'students'}.")
+    _say(f"Keep {options.folder / 'key'} to yourself, and keep a copy: grading needs it.")
 
 
 def grade_homework(options: argparse.Namespace) -> None:
-    print(RUNS_CODE, flush=True)
+    _say(RUNS_CODE)
     paths = options.folder, options.submissions, options.out
-    print(*grade.grade(*paths, options.timeout, options.jobs), sep="\n")
+    _say(*grade.grade(*paths, options.timeout, options.jobs, options.column))
 
 
 def _homework_parser(parser: argparse.ArgumentParser) -> None:
     steps = parser.add_subparsers(required=True, dest="step")
     making = steps.add_parser("make", help="write a notebook and own data for each student")
-    making.add_argument(
-        "roster", type=Path, help="a gradebook, or a file whose first column is the id"
-    )
+    making.add_argument("roster", type=Path, help="a gradebook, or a list with a column of ids")
     making.add_argument("--id", metavar="COLUMN", help="the column to take as the id")
     making.add_argument("folder", type=Path, help="gets students/ and key/")
     making.add_argument("--set", choices=SETS, default="design", help="default: design")
@@ -82,10 +87,15 @@ def _homework_parser(parser: argparse.ArgumentParser) -> None:
         "--timeout", type=float, default=grade.SECONDS, help="seconds for a notebook (default: 60)"
     )
     grading.add_argument("--jobs", type=int, help="notebooks at a time (default: up to 4)")
+    grading.add_argument(
+        "--column", help="the gradebook's column for the marks (default: a new one)"
+    )
     grading.set_defaults(run=grade_homework)
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a Windows pipe cannot hold every name
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(prog="python -m qinikit")
     commands = parser.add_subparsers(required=True, dest="command")
     lessons = commands.add_parser("lessons", help="copy the lessons; never overwrites a file")

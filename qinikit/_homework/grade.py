@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, QiniWarning, between, whole
-from qinikit._homework.gradebook import encoded, inert, with_marks
+from qinikit._homework.gradebook import Gradebook, encoded, inert
 from qinikit._homework.make import read_key
 from qinikit._homework.marking import asked_again, earned, share_of_best, spelled
 from qinikit._homework.running import run
@@ -109,6 +109,10 @@ def _mark(student: dict[str, Any], handed: list[Notebook], folder: Path, seconds
             notes.insert(0, "This notebook was made for another student")
         elif notebook.asks_others(student):
             notes.insert(0, "Its questions differ from this homework's. Is it another week's?")
+    if notebook and notebook.stranger:
+        notes.insert(0, f"The sender of {notebook.path} is not on the roster")
+    if len({each.sender for each in handed if each.sender}) > 1:
+        notes.insert(0, "Different senders handed in this student's notebook")
     if len(handed) > 1:
         notes.append(f"Of {len(handed)} notebooks, {handed[0].path.name} was marked")
     marks, parts = _marks(questions, answers, data), []
@@ -154,7 +158,12 @@ def _written_page(marked: list[Marked]) -> str:
 
 
 def grade(
-    folder: Path, submissions: Path, out: Path, seconds: float = SECONDS, jobs: int | None = None
+    folder: Path,
+    submissions: Path,
+    out: Path,
+    seconds: float = SECONDS,
+    jobs: int | None = None,
+    column: str | None = None,
 ) -> list[str]:
     """Write the marks, the feedback and the page, and return the lines to print."""
     key, seconds = read_key(folder), between("--timeout", seconds, 1, 86_400)
@@ -170,7 +179,11 @@ def grade(
         path for path in (out, feedback, page, book) if path.exists() or path.is_symlink()
     ):
         raise QiniError(f"{taken} is there already, and is left alone. Pass another --out.")
-    handed = find(submissions, students)
+    roster = Gradebook.of(key["roster"]) if "roster" in key else None  # from version 2
+    if roster is None and column is not None:
+        raise QiniError("This key holds no roster, so there is no gradebook. Leave --column out.")
+    place = roster.marks_column(column) if roster else None
+    handed = find(submissions, students, roster)
     out.parent.mkdir(parents=True, exist_ok=True)
 
     def mark(student: dict[str, Any]) -> Marked:
@@ -185,10 +198,19 @@ def grade(
     files = {feedback / f"{m.student['file']}.txt": m.feedback + "\n" for m in marked}
     contents = {path: text.encode("utf-8", "replace") for path, text in files.items()}
     contents |= {page: _written_page(marked).encode("utf-8", "replace"), out: _marks_file(marked)}
-    if "roster" in key:  # from version 2
+    upload = []
+    if roster:
         totals = {m.student["id"]: sum(m.marks.values()) for m in marked if m.notebook}
         most = sum(q.marks for q in _questions(students[0]).values() if q.answer is not None)
-        contents[book] = with_marks(key["roster"], folder.resolve().name, most, totals)
+        title = column or folder.resolve().name
+        contents[book] = roster.with_marks(place, title, most, totals)
+        where = f"the new column {title!r}" if place is None else repr(roster.titles[place])
+        upload = [
+            f"The gradebook, to upload: {book}",
+            f"Its marks are in {where}. They are out of {most}, without the written answer.",
+        ]
+        if place is None and roster.header.system != "plain":
+            upload.append("Map that column to the assignment when you upload the file.")
     for path, content in contents.items():
         with open(path, "xb") as file:
             file.write(content)
@@ -202,9 +224,13 @@ def grade(
             if each.notebook and each.notes
         ),
         *(
-            f"Not marked, as its name holds no id of the roster: {str(notebook.path)!r}"
+            f"Not marked, as its sender is not on the roster: {str(notebook.path)!r}"
+            if notebook.stranger
+            else f"Not marked, as its name tells no one student: {str(notebook.path)!r}"
             for notebook in handed.get(None, [])
         ),
-        f"Marks: {out}\nFeedback: {feedback}\nWritten answers, for you to mark: {page}",
-        *[f"The roster with the marks, to upload: {book}"] * (book in contents),
+        f"Marks: {out}",
+        f"Feedback: {feedback}",
+        f"Written answers, for you to mark: {page}",
+        *upload,
     ]

@@ -14,6 +14,8 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 MOST_BYTES = 4 * 2**30
@@ -69,13 +71,46 @@ def _problem(error: BaseException) -> str:
     return f"raised {type(error).__name__}: {str(error)[:300]}"
 
 
-def _run_cell(shell: Any, source: str) -> None:
+class _Uploads(dict[str, bytes]):
+    def __missing__(self, name: str) -> bytes:
+        return self["data.csv"]  # Colab names a second upload "data (1).csv"
+
+
+def _stand_in_for_colab(data: bytes) -> None:
+    """Its dialogue for uploads gives the student's own data, and its drive needs no mounting."""
+
+    def nothing(*args: Any, **kwargs: Any) -> None:
+        pass
+
+    colab: Any = ModuleType("google.colab")
+    colab.files = SimpleNamespace(
+        upload=lambda *args, **kwargs: _Uploads({"data.csv": data}), download=nothing
+    )
+    colab.drive = SimpleNamespace(mount=nothing)
+    google: Any = sys.modules.setdefault("google", ModuleType("google"))
+    google.colab = sys.modules["google.colab"] = colab
+    sys.modules.update({f"google.colab.{n}": getattr(colab, n) for n in ("files", "drive")})
+
+
+def _run_statement(statement: ast.stmt, names: dict[str, Any], data: bytes) -> None:
+    code = compile(ast.Module([statement], []), "<cell>", "exec")
+    try:
+        exec(code, names)
+    except ModuleNotFoundError as error:
+        # Only now, so that a notebook that asks whether it is on Colab is told no.
+        if error.name not in ("google", "google.colab") or "google.colab" in sys.modules:
+            raise
+        _stand_in_for_colab(data)
+        exec(code, names)
+
+
+def _run_cell(shell: Any, source: str, data: bytes) -> None:
     """Statement by statement, so that a missing library or a magic costs only its own line."""
     source = _INSTALLS.sub(r"\1pass", _DATA.sub(r"\1data.csv\1", source))
     errors = []
     for statement in ast.parse(shell.transform_cell(source)).body:
         try:
-            exec(compile(ast.Module([statement], []), "<cell>", "exec"), shell.user_ns)
+            _run_statement(statement, shell.user_ns, data)
         except Exception as error:
             errors.append(error)
     if errors:
@@ -123,11 +158,12 @@ def main() -> None:
     shell.showtraceback = lambda *args, **kwargs: None  # type: ignore
     found: dict[str, Any] = {"answers": {}, "problems": []}
     tried: dict[str, Any] = {}
+    data = Path("data.csv").read_bytes()
     _find_the_data()
     for number, source in enumerate(job["cells"], 1):
         _save(found | {"running": number}, job["out"])
         try:
-            _within(job["seconds"], lambda: _run_cell(shell, source))  # noqa: B023
+            _within(job["seconds"], lambda: _run_cell(shell, source, data))  # noqa: B023
         except BaseException as error:
             found["problems"].append(f"Code cell {number} {_problem(error)}")
         for name, cases in job["cases"].items():

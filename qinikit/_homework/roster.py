@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from qinikit._errors import QiniError
-from qinikit._homework.gradebook import Header, no_such_column
+from qinikit._errors import QiniError, listing
+from qinikit._homework.gradebook import TOP_ROWS, Header, Sender, email_column, system_header
 
 #: The words that a header is made of.
 _HEADER = re.compile(
@@ -82,7 +82,11 @@ def _separated(text: str) -> tuple[str, str]:
         widths = [len(cells) for _, cells in _rows(text, separator)]
         return max(Counter(w for w in widths if w > 1).values(), default=0)
 
-    return text, max("\t;|,", key=alike)
+    separator = max("\t;|,", key=alike)
+    by_colons = [cells for _, cells in _rows(text, ":")]
+    if alike(":") > alike(separator) and system_header(by_colons):  # only Moodle offers colons
+        separator = ":"
+    return text, separator
 
 
 def _first_student(rows: list[Row]) -> int:
@@ -96,7 +100,7 @@ def _first_student(rows: list[Row]) -> int:
 
     later = [cells for _, cells in rows[max(len(rows) // 2, min(len(rows) - 1, 2)) :]]
     shapes = {shape(cells[0]) for cells in later}
-    for index, (_, cells) in enumerate(rows[:6]):
+    for index, (_, cells) in enumerate(rows[:TOP_ROWS]):
         words = [bool(_HEADER.fullmatch(cell.casefold())) for cell in cells if cell]
         unlike = shape(cells[0]) not in shapes
         plain = not any(re.search(r"[\d@]", cell) for cell in cells)
@@ -120,31 +124,41 @@ class Roster:
     stored: dict[str, Any]  # for the key: the file's rows as they came, and each one's id
 
 
-def _header(rows: list[Row], wanted: str | None) -> tuple[int, Header | None]:
-    """Where the students start, and the header if it says which column is the id."""
+def _header(rows: list[Row], wanted: str | None) -> tuple[int, Header | None, int]:
+    """Where the students start, the header if there is one, and the column of ids."""
     table = [cells for _, cells in rows]
-    for place, cells in enumerate(table[:6]):
-        if header := Header.of(cells, table[place + 1 :], wanted):
-            return place + 1, header
     start = _first_student(rows) if rows else 0
+    if found := system_header(table):
+        start = found[0] + 1
+    elif rows[start + 1 :] and email_column(table[start], table[start + 1 :]) is not None:
+        start += not start  # a header in words that are not known here
+    for place, cells in enumerate(table[:TOP_ROWS]):
+        header = Header.of(cells, table[place + 1 :])
+        if wanted is not None:
+            if (column := header.column(wanted.strip().casefold())) is not None:
+                return place + 1, header, column
+        elif place + 1 == start or (not found and header.column("id")):
+            return place + 1, header, header.id_column(table[place + 1 :])
     if wanted is not None and rows:
-        raise no_such_column(wanted, table[max(start - 1, 0)])
-    return start, None
+        columns = listing(table[max(start - 1, 0)], 12)
+        raise QiniError(f"--id names {wanted!r}, but the roster's columns are {columns}.")
+    return start, None, 0
 
 
 def read_roster(path: Path, id_column: str | None = None) -> Roster:
     text, separator = _separated(_decoded(path.read_bytes()))
     rows = _rows(text, separator)
-    (start, header), end = _header(rows, id_column), len(rows)
+    (start, header, column), end = _header(rows, id_column), len(rows)
     if end > start + 1 and re.fullmatch(r"(?i)(grand )?(total|sum|count)\b.*", rows[-1][1][0]):
-        end -= header is None or not header.id or not header.cell(rows[-1][1], header.id)
+        end -= not column or not any(rows[-1][1][column : column + 1])
     ids: dict[str, tuple[int, str]] = {}
     senders = {}
     for line, cells in rows[start:end]:
         if header and not header.is_student(cells):
             continue
-        student = header.cell(cells, header.id) if header else cells[0]
-        senders[student] = header.senders(cells) if header else []
+        student = "".join(cells[column : column + 1])
+        sender = header.sender(cells) if header else Sender()
+        senders[student] = [*filter(None, (sender.canvas_id, *sender.names, sender.participant))]
         where = f"Line {line} of the roster"
         if not student:
             raise QiniError(f"{where} has no id. Fill it in, or name another column with --id.")

@@ -41,6 +41,8 @@ def _once(job: dict[str, Any], data: Path, seconds: float) -> dict[str, Any]:
             "PYTHONPATH": os.pathsep.join(filter(None, package)),
             "IPYTHONDIR": home,
             "MPLBACKEND": "agg",
+            "PYTHONIOENCODING": "utf-8:backslashreplace",  # as in Jupyter, whatever the console's
+            "PYTHONUTF8": "1",
             **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"),
         }
         process = subprocess.Popen(

@@ -9,11 +9,12 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from qinikit._errors import QiniError
+from qinikit._homework.gradebook import Gradebook, Sender, letters
 from qinikit._homework.make import WRITE_HERE
 
 #: A zip is read in memory, and nothing of it is written anywhere.
@@ -29,6 +30,8 @@ class Notebook:
     saved: float
     made_for: str | None = None
     cells: list[tuple[str, str, Any]] | None = None  # kind, source and question; None if unreadable
+    sender: str | None = None  # the number that Canvas or Moodle gave to whoever uploaded it
+    stranger: bool = False  # whether the roster should know that sender, and does not
 
     @staticmethod
     def read(path: PurePosixPath, saved: float, raw: bytes) -> "Notebook":
@@ -130,27 +133,41 @@ def _named_in(part: str, names: dict[str, str]) -> str | None:
     return names.get(part) or (among.pop() if len(among) == 1 else None)
 
 
-def _senders(notebook: Notebook, students: list[dict[str, Any]]) -> list[str]:
+def _senders(
+    notebook: Notebook, known: dict[str, Sender], system: str
+) -> tuple[Notebook, list[str]]:
     """Who uploaded it, by the name that Canvas or Moodle gave it. Namesakes are all listed."""
     for part in map(_folded, notebook.path.parts):
-        found = _MOODLE.match(part) or _CANVAS.match(part)
-        for name in found.groups() if found else ():
-            known = [s["id"] for s in students if name in map(_folded, s.get("senders", []))]
-            if known:
-                return known
-    return []
+        if found := _MOODLE.match(part):
+            name, number = letters(found[1]), found[2]
+            ids = [student for student, s in known.items() if s.participant == number]
+            ids = ids or [student for student, s in known.items() if name in map(letters, s.names)]
+            expected = system in ("moodle", "worksheet")
+        elif found := _CANVAS.match(part):
+            number, expected = found[1], system == "canvas"
+            ids = [student for student, s in known.items() if s.canvas_id == number]
+        else:
+            continue
+        notebook = replace(notebook, sender=number, stranger=expected and not ids)
+        if ids:
+            return notebook, ids
+    return notebook, []
 
 
-def find(handed: Path, students: list[dict[str, Any]]) -> dict[str | None, list[Notebook]]:
+def find(
+    handed: Path, students: list[dict[str, Any]], book: Gradebook | None = None
+) -> dict[str | None, list[Notebook]]:
     """By id, with the one to mark first. Those of no known student are under None.
 
     The sender comes first, then the file's name, so that a copy is marked on the copier's data.
     """
     names = {_folded(s[field]): s["id"] for field in ("id", "file") for s in students}
+    known, system = (book.senders(), book.header.system) if book else ({}, "plain")
     found: dict[str | None, list[Notebook]] = {}
     by_folder = []
-    for notebook in _notebooks(handed):
-        senders, parts = _senders(notebook, students), notebook.path.parts or ("",)
+    for unplaced in _notebooks(handed):
+        notebook, senders = _senders(unplaced, known, system)
+        parts = notebook.path.parts or ("",)
         folder = next(filter(None, (_named_in(part, names) for part in parts[-2::-1])), None)
         clues = [_named_in(parts[-1], names), notebook.made_for, folder]
         owner = next((clue for clue in clues if clue in (senders or names.values())), None)
@@ -163,7 +180,11 @@ def find(handed: Path, students: list[dict[str, Any]]) -> dict[str | None, list[
             found[owner].remove(notebook)
             found[folder] = [notebook]
     for student in students:
-        found.get(student["id"], []).sort(
+        own = found.get(student["id"], [])
+        if any(n.sender and not n.stranger for n in own):  # a stranger's cannot replace their own
+            found.setdefault(None, []).extend(n for n in own if n.stranger)
+            own[:] = [n for n in own if not n.stranger]
+        own.sort(
             key=lambda n: (n.answered > 0, not n.asks_others(student), n.saved, *_upload(n)),  # noqa: B023
             reverse=True,
         )

@@ -10,7 +10,10 @@ from tests.worlds import ROLES, Shop, Village, area
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.assign(w=1 * (d["c"] % 2 == 0)), "whole clusters.*invalidates every estimator but"),
+        (
+            lambda d: d.assign(w=1 * (d["c"] % 2 == 0)),
+            "whole clusters.*invalidates every estimator but",
+        ),
         (lambda d: d.assign(w=d.index % 2), "fixed number"),
         (lambda d: d.assign(p=0.4), "where 40.0% is expected"),
         (lambda d: d.assign(p=np.where(d["c"] % 2, 0.2, 0.8)), "higher propensity 'p'"),
