@@ -19,6 +19,9 @@ from qinikit.designs._assignment import Assignment
 from qinikit.designs._bind import bind_design
 from qinikit.designs._verdict import Verdict, judge
 
+#: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
+_ENOUGH_TO_AGREE = 100
+
 
 @dataclass(eq=False)
 class Analysis:
@@ -65,6 +68,18 @@ class Analysis:
     def untreated_clusters(self) -> float:
         """How many the design is expected to leave wholly untreated."""
         return _untreated(self.assignment)
+
+    @cached_property
+    def same_total(self) -> float | None:
+        """The total outcome that every cluster has, as in a forced choice; None if they differ.
+
+        A treatment then only moves the outcome within clusters, and no policy gains anything. A
+        total of 0, or a handful of clusters, could agree by chance, so those do not count.
+        """
+        ends = _range_of_totals(self.experiment)
+        low, high = min(ends), max(ends)
+        same = high - low <= 1e-9 * abs(high) and high and self.n_clusters >= _ENOUGH_TO_AGREE
+        return high if same else None
 
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""
@@ -128,6 +143,12 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
             not is_binary(experiment.totals(y).round(9) if names.cluster_outcome else y)
         ),
     }
+
+
+@summed
+def _range_of_totals(experiment: Experiment) -> set[float]:
+    totals = experiment.totals(experiment.outcome)
+    return {float(totals.min()), float(totals.max())}
 
 
 @summed
