@@ -41,6 +41,11 @@ class Analysis:
         self.weight, self.unit_weight = found["weight"], found["unit weight"]
         self.propensities = min(found["propensities"]), max(found["propensities"])
         self.has_outcome = bool(found["outcomes"])
+        #: The outcome that every row has, and the total that every cluster has, as in a forced
+        #: choice; None if they differ. A total of 0, or of a few clusters, could agree by chance.
+        self.same_outcome = None if self.names.cluster_outcome else _only(found["outcome range"])
+        enough = self.has_outcome and self.n_clusters >= _ENOUGH_TO_AGREE
+        self.same_total = _only(found["total range"]) if enough else None
         #: The largest gain that the outcome makes possible: finite only if it is 0 or 1.
         self.most_gain = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
         if found["not binary"] or not self.has_outcome:
@@ -68,18 +73,6 @@ class Analysis:
     def untreated_clusters(self) -> float:
         """How many the design is expected to leave wholly untreated."""
         return _untreated(self.assignment)
-
-    @cached_property
-    def same_total(self) -> float | None:
-        """The total outcome that every cluster has, as in a forced choice; None if they differ.
-
-        A treatment then only moves the outcome within clusters, and no policy gains anything. A
-        total of 0, or a handful of clusters, could agree by chance, so those do not count.
-        """
-        ends = _range_of_totals(self.experiment)
-        low, high = min(ends), max(ends)
-        same = high - low <= 1e-9 * abs(high) and high and self.n_clusters >= _ENOUGH_TO_AGREE
-        return high if same else None
 
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""
@@ -123,6 +116,12 @@ def analyse(
     return check_design(read_experiment(df, roles, request), request)
 
 
+def _only(values: set[float]) -> float | None:
+    """The one value, if they are the same but for rounding."""
+    low, high = min(values), max(values)
+    return high if high - low <= 1e-12 * max(abs(high), abs(low)) else None
+
+
 def _is_mean(model: Any) -> bool:
     return isinstance(model, str) and model == "mean"
 
@@ -132,6 +131,7 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
     experiment, p = assignment.experiment, assignment.propensity
     counts, rows, w = np.bincount(experiment.sizes), experiment.row_counts, experiment.weights
     y, names = experiment.outcome, experiment.names
+    totals = experiment.totals(y)
     unit_weight = float(rows.sum() if w is None else rows @ experiment.shared(w))
     return {
         "sizes": {size: int(counts[size]) for size in np.flatnonzero(counts).tolist()},
@@ -139,16 +139,10 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
         "unit weight": unit_weight + names.left_out.units,
         "propensities": {float(np.min(p)), float(np.max(p))},
         "outcomes": int(y.any()),
-        "not binary": int(
-            not is_binary(experiment.totals(y).round(9) if names.cluster_outcome else y)
-        ),
+        "outcome range": {float(y.min()), float(y.max())},
+        "total range": {float(totals.min()), float(totals.max())},
+        "not binary": int(not is_binary(totals.round(9) if names.cluster_outcome else y)),
     }
-
-
-@summed
-def _range_of_totals(experiment: Experiment) -> set[float]:
-    totals = experiment.totals(experiment.outcome)
-    return {float(totals.min()), float(totals.max())}
 
 
 @summed
