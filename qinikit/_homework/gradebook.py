@@ -47,7 +47,7 @@ def email_column(header: Cells, below: list[Cells]) -> int | None:
 def _worksheet_columns(names: Cells) -> tuple[int, int] | None:
     """`Grade` and `Last modified (grade)`. In any language the second quotes the first."""
     for column, name in enumerate(names):
-        quoted = re.fullmatch(r".+\((.+)\)", name)
+        quoted = re.fullmatch(r".+[(\uff08](.+)[)\uff09]", name)  # or in full-width brackets
         if quoted and quoted[1] in names[1:column]:
             return names.index(quoted[1]), column
     return None
