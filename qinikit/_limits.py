@@ -36,5 +36,8 @@ def memory() -> float:
     with suppress(ImportError):
         import resource
 
-        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
+        used = 0
+        with suppress(OSError):  # threads reserve gigabytes of addresses, which count as well
+            used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        limits += [cap - used for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
     return min(limits)

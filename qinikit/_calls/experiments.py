@@ -308,7 +308,8 @@ def value(
     Parameters
     ----------
     policy : column name
-        1 for the units that the policy treats, and 0 for the rest. In a formula, ``policy(..)``.
+        True or 1 for the units to treat; or each unit's arm, as `QiniCurve.policy` gives it. In a
+        formula, ``policy(..)``.
     score : UpliftModel, optional
         In place of a policy: treat the units that the model expects to add something.
     df, formula, ...

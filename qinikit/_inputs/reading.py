@@ -17,8 +17,8 @@ from qinikit._inputs.folding import eligible_rows, with_ineligible, with_units
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
-from qinikit._inputs.scope import aliases_in
-from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy
+from qinikit._inputs.scope import Predicted, aliases_in
+from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy_in
 from qinikit._types import Bools, Floats, Ints
 
 
@@ -136,7 +136,11 @@ def _by_arm(
 
 def read_score(spec: Any, columns: Mapping[str, Column], roles: Roles, arms: Arms) -> Score:
     if roles.ranked_by == "policy":
-        return read_policy(columns[spec]).astype(float)
+        of_arms = roles.scope.written(spec) == roles.name("treatment")
+        is_test = spec not in roles.scope.shown or isinstance(
+            roles.scope.values.get(spec), Predicted
+        )
+        return read_policy_in(arms, columns[spec], of_arms, is_test).astype(float)
     if not isinstance(spec, dict):
         return finite(columns[spec])
     effects = _by_arm(spec, "score", arms, lambda code: floats(columns[code]))

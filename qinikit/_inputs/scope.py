@@ -116,7 +116,7 @@ class Scope:
                     scores[values.model], cautions = values.model._score(df, values.judged)
                     self.cautions += [new for new in cautions if new not in self.cautions]
                 own = scores[values.model][values.arm]
-                values = 1 * (own > 0) if values.as_policy else own
+                values = own > 0 if values.as_policy else own
             found[alias] = aligned(values, self.shown[alias], frame, by_index=frame is df)
         if not found or not len(frame):
             raise NoRows()

@@ -178,6 +178,41 @@ def read_policy(column: Column) -> Bools:
     return _yes_or_no("policy", column, "to treat", fix)
 
 
+def read_policy_in(arms: Arms, column: Column, of_arms: bool, is_test: bool) -> Bools:
+    """A policy that gives each unit's arm, as `curve.policy` does; or 1 for the units to treat.
+
+    `of_arms`: it bears the treatment's name. `is_test`: it is `s > 0` or the like.
+    """
+    codes, labels = _coded(column)
+    own = [plain_label(arm) for arm in arms.labels]
+    named = [own.index(key) if key in own else None for key in map(plain_label, labels)]
+    flags = [spell(label) for label in labels]
+    if set(named) - {None, 0, 1}:
+        raise QiniError(
+            f"The policy {column.name} gives the arms {listing(labels, 4)}, and this call judges "
+            f"{arms.labels[1]!r} against {arms.labels[0]!r}. For a policy of several arms, read "
+            "its curve with at(budget=...)."
+        )
+    if None in named and not set(flags) <= {0, 1}:
+        raise QiniError(
+            f"The policy {column.name} must be 1 for units to treat and 0 for the rest, or give "
+            f"each unit's arm ({listing(arms.labels[:2])}), but has {listing(labels, 4)}. Make one "
+            "from a score with df[score] >= threshold."
+        )
+    is_flag, arms_are = (isinstance(x[0], bool | np.bool_) for x in (labels, arms.labels))
+    if None in named or is_flag != arms_are or (is_flag and is_test and not of_arms):
+        return read_policy(column)
+    if set(flags) <= {0, 1} and flags != named and not of_arms:
+        raise QiniError(
+            f"The policy {column.name} can be read in two ways, as {arms.labels[0]!r} is the "
+            "control's label and also a way to say whether to treat. Say which value means "
+            f"treat: policy(p == {arms.labels[1]!r}) for a column p that curve.policy made, or "
+            f"policy(p == {labels[flags.index(1)] if 1 in flags else 1!r}) if that marks the units "
+            "to treat."
+        )
+    return np.array(named, dtype=bool)[codes]
+
+
 def read_eligible(column: Column) -> Bools:
     fix = "Make it with a comparison, such as income < 500."
     return _yes_or_no("eligibility", column, "that can be treated", fix)
