@@ -8,12 +8,13 @@ import pandas as pd
 
 from qinikit._calls.experiments import Column, Frame
 from qinikit._display import text
-from qinikit._errors import QiniError, between, warn, whole
+from qinikit._errors import Caution, QiniError, between, warn, whole
+from qinikit._estimating.analysis import Analysis
 from qinikit._inputs.clusters import label_draws
 from qinikit._inputs.request import Request
 from qinikit._learning import learner
 from qinikit._models.outcome_models import describe
-from qinikit._results.model import NO_SIGNAL, UpliftModel
+from qinikit._results.model import UpliftModel
 from qinikit.designs._assign import columns_of, complete
 from qinikit.designs._design import Design
 
@@ -106,7 +107,8 @@ def learn(
         What was known of each unit before the treatment: numbers, text, categories or dates, with
         or without gaps. In a formula, they are the plain terms.
     model : scikit-learn regressor, optional
-        By default, small boosted trees. It is given a frame of numbers, with no gaps.
+        By default, small boosted trees. It is given a frame of numbers, with no gaps. Each level of
+        a category then gets an effect of its own, however many there are.
 
     Returns
     -------
@@ -120,7 +122,7 @@ def learn(
     Warns
     -----
     QiniWarning
-        If the data hold no signal.
+        If its test finds no signal, or every cluster has the same total.
 
     Examples
     --------
@@ -134,7 +136,38 @@ def learn(
     learned, analysis = learner.learn(df, Request.of_call(locals()))
     name = "small boosted trees" if model is None else describe(model)
     facts = [("Regressor", f"{name}; the mean of 3 cross-fits"), *text.data_facts(analysis)]
-    cautions = list(analysis.names.cautions)
-    found = UpliftModel(learned, analysis.names.outcome, facts + text.warning_facts(cautions))
-    warn(cautions if found.has_signal else [*cautions, NO_SIGNAL])
-    return found
+    cautions, doubt = (
+        [*analysis.names.cautions, *analysis.verdict.doubts],
+        _doubt(learned, analysis),
+    )
+    warn([*cautions, doubt] if doubt else cautions)
+    return UpliftModel(learned, analysis.names.outcome, facts + text.warning_facts(cautions), doubt)
+
+
+def _doubt(learned: learner.Learned, analysis: Analysis) -> Caution | None:
+    names, total, clustered = analysis.names, learned.one_total, analysis.largest > 1
+    if total is not None:
+        same = f"{names.outcome!r} is {round(total, 9) + 0:g} in every row"
+        if clustered and analysis.has_outcome:
+            same = f"Every cluster's total of {names.outcome!r} is {round(total, 9) + 0:g}"
+            if not names.cluster_outcome:
+                same += ", so the treatment can only move it between the cluster's units"
+        finding = f"{same}. Every policy gains exactly 0, and there is no score to learn."
+        return Caution("one total", finding, "Choose an outcome whose total can change.")
+    if learned.signal > learner.SIGNAL:
+        return None
+    finding = (
+        "A test on the model's own folds did not show that some units gain more than others. That "
+        "test is weak, so the scores may be useful, or may be noise."
+    )
+    advice = "Judge them on held-out data: test.qini(formula, score=model)."
+    if clustered and not (names.cluster_outcome or names.eligible or analysis.assignment.designs):
+        advice += (
+            " If units cannot affect each other, leave the cluster out, which takes far less data."
+        )
+    elif clustered and not (names.cluster_outcome or names.eligible):
+        advice += (
+            " If units cannot affect each other, leave the cluster and the design out, and pass "
+            "each unit's chance as propensity=. That takes far less data."
+        )
+    return Caution("no signal", finding, advice)

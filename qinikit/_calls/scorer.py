@@ -1,7 +1,9 @@
 """The area under a Qini curve, as a scikit-learn scorer."""
 
 import sys
+import traceback
 from dataclasses import astuple, dataclass, replace
+from itertools import islice
 from typing import Any, NoReturn
 
 import numpy as np
@@ -51,12 +53,21 @@ class _Scorer:
     estimator: Any
     sample: pd.DataFrame
 
-    def __call__(self, estimator: Any, X: Any, y: Any = None) -> Any:
+    def __call__(self, estimator: Any, X: Any, y: Any = None, **more: Any) -> Any:
+        callers = [frame for frame, _ in islice(traceback.walk_stack(sys._getframe(1)), 4)]
+        modules = [frame.f_globals.get("__name__", "") for frame in callers]
+        # permutation_importance first scores X as it is, which checks its rows, and then shuffled.
+        shuffled = any(frame.f_code.co_name == "_calculate_permutation_scores" for frame in callers)
         try:
-            return self._area(estimator, X)
+            if any(value is not None for value in more.values()):
+                raise QiniError(
+                    f"The scorer takes no {next(iter(more))}=. Pass sampling weights to "
+                    "qinikit.scorer, as weights=."
+                )
+            return self._area(estimator, X, shuffled)
         except QiniError as error:
-            caller = sys._getframe(1)
-            in_search = caller.f_globals.get("__name__", "").startswith("sklearn.")
+            inspects = any(name.startswith("sklearn.inspection") for name in modules)
+            in_search = modules[0].startswith("sklearn.") and not inspects
             if isinstance(error, _Unscorable) or not in_search:
                 raise
             return _Refusal(error)
@@ -84,7 +95,7 @@ class _Scorer:
                 ]
             )
 
-    def _area(self, estimator: Any, X: Any) -> float:
+    def _area(self, estimator: Any, X: Any, shuffled: bool) -> float:
         experiment = self.experiment
         if not isinstance(X, pd.DataFrame | pd.Series):
             raise QiniError(
@@ -98,7 +109,8 @@ class _Scorer:
                 f"{listing(X.index[(places < 0) | X.index.duplicated()][:3].tolist())}. Keep the "
                 "frame's own index on X."
             )
-        self._check_rows(X)
+        if not shuffled:
+            self._check_rows(X)
         predicted = np.full(len(self.index), np.nan)
         predicted[places] = _predictions(estimator, X)
         scores = predicted[np.asarray(experiment.scores[0], np.intp)]

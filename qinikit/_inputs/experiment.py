@@ -95,6 +95,8 @@ class Experiment:
     shown: Floats | None = None  # how many rows this unit has in its cluster
     covariates: dict[str, Floats] = field(default_factory=dict)  # each (n,)
     categories: dict[str, Category] = field(default_factory=dict)
+    #: Under a trial of thresholds that lost rows: the scores of all the units that were assigned.
+    assigned_scores: tuple[Numbers, ...] = field(default=(), metadata=SHARED)
     #: (N,), unless the codes follow the labels' order
     labels: Numbers | None = field(default=None, metadata=SHARED)
 

@@ -1,6 +1,7 @@
 """Evaluating a formula's expressions. Each sees its columns as pandas holds them."""
 
 import ast
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,11 @@ def evaluate(code: str, columns: Mapping[str, Column], scope: Scope) -> Column:
     used = {alias: columns[alias] for alias in aliases_in(code)}
     if not used:
         raise wrong(term, "It must use a column.")
+    if lost := [name for name in scope.lost if name in re.findall(r"\w+", code)]:
+        raise QiniError(
+            f"`{term}` uses {lost[0]!r}, which could not be pickled with this result. Define it "
+            "with def at the top of a module, or make a column with it, and run the call again."
+        )
     own = {alias: _own(column) for alias, column in used.items()}
     try:
         values = _run(code, scope, own)

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import Column, finite, floats, floats_with_gaps, hold_numbers, shares
+from qinikit._frames.column import (
+    Column,
+    exact_numbers,
+    finite,
+    floats,
+    floats_with_gaps,
+    hold_numbers,
+    shares,
+)
 from qinikit._inputs import totals
 from qinikit._inputs.clusters import code_clusters, lookalike_cautions
 from qinikit._inputs.covariates import covariate_columns
@@ -19,21 +27,43 @@ from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
 from qinikit._inputs.scope import Predicted, aliases_in
 from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy_in
-from qinikit._types import Bools, Floats, Ints
+from qinikit._types import Bools, Floats, Ints, Numbers
 
 
 def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
-    everyone = complete_rows(named_rows(df, roles), roles, request)
+    named = named_rows(df, roles)
+    everyone = complete_rows(named, roles, request)
     may = eligible_rows(everyone, roles) if roles["eligible"] else None
     rows = everyone if may is None else everyone.take(may)
     arms = arms_of(rows, roles, request)
     experiment = experiment_of(rows, roles, request, arms)
     if may is not None:
         experiment = with_ineligible(experiment, everyone, may, roles, arms)
+    lost_rows = _length(everyone) < _length(named)
+    if lost_rows and getattr(request.design, "_is_policy_trial", False) and not roles.by_arm:
+        experiment = replace(experiment, assigned_scores=_assigned_scores(named, roles))
     if roles["unit"]:
         experiment = with_units(experiment, rows.columns[roles["unit"][0]])
     check_several_clusters(experiment.n_clusters, experiment.names)
     return experiment
+
+
+def _length(rows: Rows) -> int:
+    return len(rows.columns[rows.outcome].values)
+
+
+def _assigned_scores(rows: Rows, roles: Roles) -> tuple[Numbers, ...]:
+    """A trial's fractions are of the units that were assigned, whatever became of them later."""
+    found = []
+    for code in roles["score"]:
+        needed = [rows.columns[c].missing for c in (code, *roles["cluster"], *roles["eligible"])]
+        known = np.ones(_length(rows), bool)
+        for gaps in needed:
+            known &= True if gaps is None else ~gaps
+        own = rows.take(known)
+        own = own.take(eligible_rows(own, roles)) if roles["eligible"] else own
+        found.append(exact_numbers(own.columns[code]))
+    return tuple(found)
 
 
 def check_several_clusters(n_clusters: int, names: Names) -> None:
@@ -78,7 +108,9 @@ def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Exp
         if column.labels is not None:
             cautions += lookalike_cautions(column.name, column.labels)
     code = roles["treatment"][0]
-    if code not in roles.scope.shown and len(used := aliases_in(code)) == 1:
+    # A comparison of sizes, as in price <= 18, itself says which units are the control.
+    picks_labels = code not in roles.scope.shown and not set("<>") & set(code)
+    if picks_labels and ".between" not in code and len(used := aliases_in(code)) == 1:
         whole = columns[f"{used[0]} as it is"]
         cautions += pooled_control_cautions(roles.scope.written(code), whole, treated)
     if request.outcome_per is None:
@@ -121,7 +153,7 @@ def _names(
         dropped=rows.left_out,
         cautions=cautions,
         ranked_by=roles.ranked_by or "score",
-        roles=replace(roles, scope=roles.scope.for_new_rows()),
+        roles=replace(roles, scope=roles.scope.for_new_rows(roles.of_a_policy)),
     )
 
 

@@ -48,6 +48,11 @@ class Roles:
         return self.specs.get(self.ranked_by or "", [])
 
     @property
+    def of_a_policy(self) -> list[str]:
+        """The code that a policy reads in new rows."""
+        return self["score"] + self["expected_cost"] + self["eligible"]
+
+    @property
     def by_arm(self) -> bool:
         """Whether some score is a dict of several arms' effects."""
         return any(isinstance(spec, dict) for spec in self.rankings)

@@ -13,7 +13,7 @@ from qinikit._inputs.covariates import evaluate_factors
 from qinikit._inputs.expressions import evaluate, some_rows, uses_other_rows
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
-from qinikit._inputs.scope import NoRows, aliases_in
+from qinikit._inputs.scope import NoRows, Predicted, aliases_in
 from qinikit._inputs.treatment import Arms, labels_in, name_arms, read_eligible
 from qinikit._types import Bools, Ints
 
@@ -62,7 +62,7 @@ def named_rows(df: Any, roles: Roles) -> Rows:
     scope = roles.scope
     raw = scope.read(df)
     gaps = [column.missing for column in raw.values() if column.missing is not None]
-    blank_rows = 0
+    blank_rows, blank = 0, None
     if gaps and len(gaps) == len(raw):
         blank = np.logical_and.reduce(gaps)
         if blank.all():
@@ -74,6 +74,10 @@ def named_rows(df: Any, roles: Roles) -> Rows:
         terms, columns = evaluate_factors(terms, raw, scope)
     for role in (role for role in roles.specs if role != "covariates"):
         columns |= {code: evaluate(code, raw, scope) for code in roles[role]}
+    for model in dict.fromkeys(x.model for x in scope.values.values() if isinstance(x, Predicted)):
+        treatment, outcome = (columns[roles[role][0]] for role in ("treatment", "outcome"))
+        kept = np.arange(len(outcome.values)) if blank is None else np.flatnonzero(~blank)
+        scope.cautions += model._judged_on(df, kept, treatment, outcome)
     for code in roles["score"] + roles["expected_cost"] + roles["cluster"]:  # a policy uses these
         if code not in raw and uses_other_rows(code, raw, scope, columns[code]):
             scope.across_rows.add(code)

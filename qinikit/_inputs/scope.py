@@ -8,7 +8,7 @@ import importlib
 import pickle
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -17,10 +17,11 @@ import pandas as pd
 
 from qinikit._errors import Caution, QiniError
 from qinikit._frames.column import Column, to_column
+from qinikit._frames.kinds import Kind, conformed
 from qinikit._frames.libraries import fetch, header, need_positions
 from qinikit._frames.lookup import find, has_column, lookalikes, not_found
 from qinikit._frames.values import aligned
-from qinikit._types import Floats
+from qinikit._types import Floats, Ints
 
 EXAMPLE = "bought ~ treat(treated) + score(score) + cluster(buyer)"
 ALIAS = re.compile(r"_column\d+_")
@@ -48,8 +49,12 @@ class Scorer(ABC):
     def _arms(self) -> tuple[Any, ...]: ...
 
     @abstractmethod
-    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[Caution]]:
-        """Scores by arm and row, and cautions. `judged`: the rows are to show how good it is."""
+    def _score(self, df: Any) -> tuple[Floats, list[Caution]]:
+        """Scores by arm and row, and cautions."""
+
+    @abstractmethod
+    def _judged_on(self, df: Any, rows: Ints, treatment: Column, outcome: Column) -> list[Caution]:
+        """Refuse these rows of the frame, whose two columns are given, if it learned from them."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,6 @@ class Predicted:
     model: Scorer
     arm: int
     as_policy: bool = False  # treat where the score is above 0
-    judged: bool = True
 
 
 @dataclass
@@ -69,6 +73,9 @@ class Scope:
     renamed: dict[str, Hashable] = field(default_factory=dict)  # names that matched up to case
     cautions: list[Caution] = field(default_factory=list)
     across_rows: set[str] = field(default_factory=set)  # code that was seen to use other rows
+    kinds: dict[str, Kind] = field(default_factory=dict)  # of the columns, as they were read
+    settled: bool = False  # whether `kinds` are the experiment's, which new rows must match
+    lost: tuple[str, ...] = ()  # the objects that could not be pickled
 
     def new_alias(self, shown: str) -> str:
         alias = f"_column{len(self.shown)}_"
@@ -113,33 +120,57 @@ class Scope:
             need_positions(df, f"The array {self.shown[alias]!r}")
             if isinstance(values, Predicted):
                 if values.model not in scores:
-                    scores[values.model], cautions = values.model._score(df, values.judged)
+                    scores[values.model], cautions = values.model._score(df)
                     self.cautions += [new for new in cautions if new not in self.cautions]
                 own = scores[values.model][values.arm]
                 values = own > 0 if values.as_policy else own
             found[alias] = aligned(values, self.shown[alias], frame, by_index=frame is df)
         if not found or not len(frame):
             raise NoRows()
-        return {
+        columns = {
             alias: replace(
                 to_column(repr(self.written(alias)), s), series=s.set_axis(range(len(s)))
             )
             for alias, s in found.items()
         }
+        for alias in names:
+            if not self.settled:
+                self.kinds[alias] = Kind.of(columns[alias])
+            elif alias in self.kinds:
+                columns[alias], cautions = conformed(columns[alias], self.kinds[alias])
+                self.cautions += cautions
+        return columns
 
-    def for_new_rows(self) -> "Scope":
-        """Without the arrays, which were of these rows alone. A model can score others."""
-        values = {
-            alias: replace(given, judged=False) if isinstance(given, Predicted) else None
-            for alias, given in self.values.items()
+    def for_new_rows(self, codes: Iterable[str] = ()) -> "Scope":
+        """Without the arrays, which were of these rows alone. A model can score others.
+
+        A column in one of the expressions among `codes` will be read as the kind that it is here.
+        """
+        values = {a: x if isinstance(x, Predicted) else None for a, x in self.values.items()}
+        kinds = {
+            alias: kind
+            for code in codes
+            for alias in aliases_in(code)
+            if alias != code and (kind := self.kinds.get(alias))
+            if kind.name != "text" or "_text" in code or ".str" in code  # or it stood for numbers
         }
-        return replace(self, values=values)
+        return replace(self, values=values, kinds=kinds, settled=True)
+
+    def unsavable(self, codes: Iterable[str] | None = None) -> list[str]:
+        """The objects that cannot be pickled; of those that some codes use, or of all."""
+        names = self.objects if codes is None else re.findall(r"\w+", " ".join(codes))
+        return [
+            name
+            for name, thing in self.objects.items()
+            if name in names and not isinstance(thing, ModuleType) and not _can_pickle(thing)
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         """Modules go by name. What cannot be pickled is left out, as most uses never need it."""
         modules = {k: v.__name__ for k, v in self.objects.items() if isinstance(v, ModuleType)}
-        objects = {k: v for k, v in self.objects.items() if _can_pickle(v)}
-        return vars(self) | {"objects": objects, "modules": modules}
+        lost = (*self.lost, *self.unsavable())
+        objects = {k: v for k, v in self.objects.items() if k not in (*lost, *modules)}
+        return vars(self) | {"objects": objects, "modules": modules, "lost": lost}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = {k: importlib.import_module(name) for k, name in state.pop("modules").items()}

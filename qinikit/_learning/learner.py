@@ -8,17 +8,24 @@ import pandas as pd
 
 from qinikit._errors import QiniError
 from qinikit._estimating.analysis import Analysis, check_design
+from qinikit._inputs.experiment import Category, Experiment
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import assign_roles
 from qinikit._inputs.scope import aliases_in
+from qinikit._learning.covariates import MOST_COLUMNS, Features
+from qinikit._learning.levels import Cells
 from qinikit._learning.reader import Reader, Units
 from qinikit._learning.regressors import Regressors, check_regressor, cross_fit
 from qinikit._learning.returns import Returns, fit_returns
-from qinikit._learning.target import WHOLE_CLUSTERS, contrasts, targets
+from qinikit._learning.seen import Seen
+from qinikit._learning.target import ONE_COUNT, WHOLE_CLUSTERS, contrasts, targets
 from qinikit._models.augment import cluster_folds
-from qinikit._types import Floats, Ints, Numbers
+from qinikit._types import Floats, Ints
+from qinikit.designs._design import WholeClusters
+from qinikit.designs._repeats import OWN_COIN
 from qinikit.designs._thresholds import Thresholds
+from qinikit.designs._verdict import Verdict
 
 _FEWEST_CLUSTERS = 60
 _FOLDS = 3
@@ -35,7 +42,8 @@ class Learned:
     arms: tuple[Any, ...]
     returns: Returns
     signal: float  # the z of the out-of-fold effects against their targets
-    trained: tuple[Numbers, Numbers]  # the marks of its clusters
+    seen: Seen
+    one_total: float | None  # the total of every cluster, if all have the same
     importance: pd.Series
     ranked_effects: Floats  # the mean effect of a cluster's best unit, its second best, and so on
 
@@ -64,28 +72,58 @@ def _read(df: Any, request: Request) -> tuple[Analysis, Reader, Units]:
     rows = experiment.covariates["row"].astype(np.intp)
     reader = Reader.of(df, roles, rows, bool(np.ptp(experiment.sizes)))
     units = reader.read(df, rows)
-    numbers = {c.name: units.features[c.name].to_numpy() for c in reader.covariates if not c.levels}
-    experiment = replace(experiment, covariates=numbers)
+    experiment = _with_covariates(experiment, reader, units.features)
     if isinstance(request.design, Thresholds):
         raise QiniError(_THRESHOLDS)
     analysis = check_design(experiment, request)
     if analysis.assignment.several_arms and analysis.assignment.whole_clusters:
         raise QiniError(WHOLE_CLUSTERS)
     if not analysis.verdict.valid(analysis.largest == 1):
-        raise QiniError(f"No score can be learned yet. {analysis.verdict.cautions()[0]}")
-    if experiment.n_clusters < _FEWEST_CLUSTERS:
+        raise QiniError(_why_not(analysis.verdict))
+    if experiment.n_clusters < _FEWEST_CLUSTERS and _one_total(analysis) is None:
+        what = "clusters" if experiment.names.cluster else "rows"
         raise QiniError(
-            f"{experiment.n_clusters} clusters are too few to learn a score: it takes thousands, "
+            f"{experiment.n_clusters} {what} are too few to learn a score: it takes thousands, "
             "as a rule. Build the score from what you know, and judge it with df.qini(...)."
         )
     return analysis, reader, units
 
 
+def _with_covariates(experiment: Experiment, reader: Reader, features: Features) -> Experiment:
+    """So that the design's checks see them, as they do a curve's."""
+    numbers, categories = {}, {}
+    for c in reader.covariates:
+        if c.is_category:
+            categories[c.name] = Category(features.levels[c.name].to_numpy(), c.levels.values, ())
+        else:
+            values, *gaps = (features.numbers[k].to_numpy() for k in features.groups[c.name])
+            numbers[c.name] = np.where(gaps[0], np.nan, values) if gaps else values
+    return replace(experiment, covariates=numbers, categories=categories)
+
+
+def _why_not(verdict: Verdict) -> str:
+    """A failed check, with advice that this call can follow."""
+    seen, advice, _ = verdict.explained(naive=False, offer_naive=False)
+    design = verdict.recognised.design if verdict.recognised else None
+    if isinstance(design, WholeClusters):
+        advice = WHOLE_CLUSTERS
+    elif design is not None and design.fixed and len(design.shares) == 1:
+        advice = ONE_COUNT
+    elif any(check.name == OWN_COIN for check in verdict.checks):
+        advice = _ONE_ROW_EACH
+    return f"No score can be learned yet. {verdict.unlike}: {seen}. {advice}"
+
+
+def _one_total(analysis: Analysis) -> float | None:
+    return analysis.same_total if analysis.has_outcome else 0.0
+
+
+_ONE_ROW_EACH = (
+    "If each unit, such as a user, was randomised once and has many rows, sum those into one row "
+    "and learn from that. Otherwise it would be among both the training and the held-out rows."
+)
 _FOR_THE_CURVE = "Leave it out here, and name it in the curve that judges the model."
-_WHY_NOT = {
-    "unit": "A unit that had one coin would be in both the training and the held-out clusters. "
-    "Learn from an experiment with a coin for each row."
-}
+_WHY_NOT = {"unit": _ONE_ROW_EACH}
 _THRESHOLDS = (
     "Under Thresholds, who is treated follows one score, so no other can be learned. Use shares to "
     "explore and to train, and thresholds to confirm."
@@ -96,17 +134,29 @@ def learn(df: Any, request: Request) -> tuple[Learned, Analysis]:
     model, seed = request.model, request.seed
     check_regressor(model)
     analysis, reader, units = _read(df, request)
-    experiment, cluster, marks = analysis.experiment, analysis.experiment.cluster, units.marks()
+    experiment, cluster, marks = analysis.experiment, analysis.experiment.cluster, units.marks
 
     z, solved, precision = contrasts(analysis.assignment)
     total = experiment.totals(experiment.outcome)
-    wanted, residual = targets(total, cluster, units.features, z, solved)
+    features, one_total = units.features, _one_total(analysis)
+    if one_total is not None:  # or rounding errors would be learned
+        total = np.zeros(len(total))
+    # A regressor of the user's own is left alone, but for levels that it gets no column for.
+    by_level = [
+        c
+        for c in reader.covariates
+        if c.name in features.levels
+        and (model is None or (c.is_category and len(c.levels) > MOST_COLUMNS))
+    ]
+    by_level.sort(key=lambda c: len(c.levels))
+    cells = {c.name: Cells.of(features.levels[c.name].to_numpy(), cluster) for c in by_level}
+    wanted, residual = targets(total, cluster, features.numbers, cells.values(), z, solved)
     # Folds and the order of the rows go by content, so that shuffling the frame changes nothing.
     fold = cluster_folds(experiment, _FOLDS, seed, stream=7)[cluster]
-    order = np.argsort(units.row_marks() + marks[0][units.cluster].astype(np.uint64) + (z[0] > 0))
+    order = np.argsort(units.row_marks + marks[0][units.cluster].astype(np.uint64) + (z[0] > 0))
     weights = precision * (1 if experiment.weights is None else experiment.weights)
     fits = [
-        cross_fit(model, units.features, *own, fold, order, experiment.weights, seed)
+        cross_fit(model, features.numbers, cells, *own, fold, order, experiment.weights, seed)
         for own in zip(wanted, weights, strict=True)
     ]
     regressors, effects = [fit[0] for fit in fits], np.array([fit[1] for fit in fits])
@@ -115,13 +165,12 @@ def learn(df: Any, request: Request) -> tuple[Learned, Analysis]:
     got = experiment.treated[None] if experiment.arm is None else z > 0
     bends = signal > SIGNAL and analysis.largest > 1
     returns = fit_returns(residual, cluster, effects, z, got) if bends else Returns()
-    sample = units.features.take(order[:_SAMPLE]).reset_index(drop=True)
-    importance = _importance(regressors, sample, units.groups)
-    if units.labels is None and len(np.unique(marks[0])) < 0.9 * len(total):
-        marks = marks[0][:0], marks[1][:0]  # rows that look alike cannot be known again
+    importance = _importance(regressors, features.take(order[:_SAMPLE]))
     ranked = _ranked(effects.max(axis=0), cluster, experiment.sizes)
-    arms = experiment.names.arms[1:]
-    return Learned(reader, regressors, arms, returns, signal, marks, importance, ranked), analysis
+    control, *arms = experiment.names.arms
+    seen = Seen.of(units, z.sum(axis=0), experiment.treated, experiment.outcome, control)
+    found = reader, regressors, tuple(arms), returns, signal, seen, one_total, importance, ranked
+    return Learned(*found), analysis
 
 
 def _signal(effects: Floats, wanted: Floats, weights: Floats, cluster: Ints, fold: Ints) -> float:
@@ -138,16 +187,16 @@ def _signal(effects: Floats, wanted: Floats, weights: Floats, cluster: Ints, fol
     return float(np.sum(terms) / spread) if spread else 0.0
 
 
-def _importance(
-    regressors: list[Regressors], sample: pd.DataFrame, groups: dict[str, list[str]]
-) -> pd.Series:
+def _importance(regressors: list[Regressors], sample: Features) -> pd.Series:
     """How far the effects move when a covariate's values are swapped between units, as shares."""
-    others = sample.take(np.roll(np.arange(len(sample)), 1)).reset_index(drop=True)
-    swapped = [sample.assign(**{k: others[k] for k in names}) for names in groups.values()]
-    stacked = pd.concat([sample, *swapped], ignore_index=True)
-    found = np.array([own.predict(stacked).reshape(len(groups) + 1, -1) for own in regressors])
+    others, names = sample.take(np.roll(np.arange(len(sample.numbers)), 1)), list(sample.groups)
+    parts = [sample, *(sample.with_one_of(others, name) for name in names)]
+    numbers = pd.concat([part.numbers for part in parts], ignore_index=True)
+    levels = pd.concat([part.levels for part in parts], ignore_index=True)
+    stacked = Features(numbers, levels, sample.groups)
+    found = np.array([own.predict(stacked).reshape(len(parts), -1) for own in regressors])
     moved = ((found[:, 1:] - found[:, :1]) ** 2).mean(axis=(0, 2))
-    return pd.Series(moved / (moved.sum() or 1), list(groups)).sort_values(ascending=False)
+    return pd.Series(moved / (moved.sum() or 1), names).sort_values(ascending=False)
 
 
 def _ranked(effects: Floats, cluster: Ints, sizes: Ints) -> Floats:

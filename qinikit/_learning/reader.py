@@ -1,13 +1,14 @@
-"""Reading the rows that a model learns from or scores, and knowing those again."""
+"""Reading the rows that a model learns from or scores."""
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import Caution, QiniError, listing
+from qinikit._errors import Caution, QiniError, listing, warn
 from qinikit._frames.column import Column
 from qinikit._frames.libraries import header
 from qinikit._frames.lookup import has_column
@@ -17,7 +18,7 @@ from qinikit._inputs.formula import TIMES
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.scope import Scope, aliases_in
 from qinikit._inputs.treatment import read_eligible
-from qinikit._learning.covariates import Covariate, feature_frame
+from qinikit._learning.covariates import Coded, Covariate, Features
 from qinikit._types import Bools, Floats, Ints, Numbers
 
 SIZE = "cluster size"
@@ -28,19 +29,26 @@ _AS_LEVELS = re.compile(r"C\((\w+)\)")
 class Units:
     """The rows that can be treated, as a model sees them."""
 
-    features: pd.DataFrame
-    groups: dict[str, list[str]]  # each covariate's features
+    features: Features
     cluster: Ints
     labels: Floats | None  # (N,) a number that stands for each cluster's label
     eligible: Bools  # of all the frame's rows
+    index: pd.Index
     cautions: list[Caution]
 
+    @cached_property
     def row_marks(self) -> Numbers:
-        return pd.util.hash_pandas_object(self.features.astype(np.float32), index=False).to_numpy()
+        features, marks = self.features, np.zeros(len(self.cluster), np.uint64)
+        for name, columns in features.groups.items():
+            own = [features.levels[name]] if name in features.levels else []
+            for x in own + [features.numbers[k] for k in columns if k == name]:
+                marks = pd.util.hash_array(marks + x.to_numpy(np.float32).view(np.uint32))
+        return marks
 
+    @cached_property
     def marks(self) -> tuple[Numbers, Numbers]:
         """For each cluster, a number for its label, and one for its label and its covariates."""
-        contents = np.bincount(self.cluster, self.row_marks() >> np.uint64(24))
+        contents = np.bincount(self.cluster, self.row_marks >> np.uint64(24))
         return (
             (contents, contents) if self.labels is None else (self.labels, self.labels + contents)
         )
@@ -80,23 +88,44 @@ class Reader:
                 )
             covariates.append(Covariate.of(scope.written(code), column.take(rows), term != code))
         named = {c.name: code for c, code in zip(covariates, codes, strict=True)}
-        kept = replace(scope, values={}, cautions=[])
+        kept = scope.for_new_rows(codes + roles["cluster"] + roles["eligible"])
+        kept = replace(kept, values={}, cautions=[])
         return Reader(kept, named, roles["cluster"], roles["eligible"], covariates, with_size)
 
-    def _columns(self, df: Any) -> dict[str, Column]:
-        scope, codes = self.scope, [*self.codes.values(), *self.cluster, *self.eligible]
+    @property
+    def _all_codes(self) -> list[str]:
+        return [*self.codes.values(), *self.cluster, *self.eligible]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if lost := self.scope.unsavable(self._all_codes):
+            warn(
+                [
+                    f"The formula uses {listing(lost)}, which cannot be pickled, so the saved "
+                    "model will not be able to predict. Define it with def at the top of a module, "
+                    "or make a column with it, and learn again."
+                ]
+            )
+        return vars(self)
+
+    def __deepcopy__(self, memo: Any) -> "Reader":
+        return self  # it never changes, and a copy by pickling could lose a function
+
+    def _columns(self, df: Any) -> tuple[dict[str, Column], list[Caution]]:
+        scope, codes = replace(self.scope, cautions=[]), self._all_codes
         used, known = aliases_in(" ".join(codes)), header(df)
         if absent := [scope.columns[a] for a in used if not has_column(known, scope.columns[a])]:
+            why = ", and the cluster, as a unit's score depends on those beside it"
             raise QiniError(
                 f"The model needs {listing(absent)}, which these rows lack. It reads its "
-                "covariates, and the cluster, as a unit's score depends on those beside it."
+                f"covariates{why * bool(self.cluster)}."
             )
         raw = scope.read(df, used)
-        return {code: evaluate(code, raw, scope) for code in codes}
+        cautions = list(scope.cautions)  # a few new rows may well lack a value that is looked up
+        return {code: evaluate(code, raw, scope) for code in codes}, cautions
 
     def read(self, df: Any, rows: Ints | None = None) -> Units:
         """Some rows; by default, those that are eligible and have a cluster."""
-        columns = self._columns(df)
+        columns, cautions = self._columns(df)
         may = np.ones(len(next(iter(columns.values())).values), bool)
         for code in self.cluster + self.eligible:
             may &= True if columns[code].missing is None else ~np.asarray(columns[code].missing)
@@ -106,9 +135,11 @@ class Reader:
             raise QiniError("No row is eligible and has a cluster, so there is none to score.")
         if rows is not None or not may.all():
             columns = {code: c.take(may if rows is None else rows) for code, c in columns.items()}
-        named = {name: columns[code] for name, code in self.codes.items()}
-        features, groups, cautions = feature_frame(self.covariates, named)
-        cluster, labels = np.arange(len(features)), None
+        coded = {c.name: c.coded(columns[self.codes[c.name]]) for c in self.covariates}
+        cautions += [own.caution for own in coded.values() if own.caution]
+        index = df.index if header(df) is df else pd.RangeIndex(len(may))
+        index = index[may if rows is None else rows]
+        cluster, labels = np.arange(len(index)), None
         if self.cluster:
             cluster = code_clusters([columns[code] for code in self.cluster])[0]
             one_row = np.empty(cluster.max() + 1, np.intp)
@@ -116,24 +147,5 @@ class Reader:
             keys = [columns[code].take(one_row).written() for code in self.cluster]
             labels = np.floor(2**40 * label_draws(keys, 0, 0))
         if self.with_size:
-            features[SIZE], groups[SIZE] = np.bincount(cluster)[cluster] * 1.0, [SIZE]
-        return Units(features, groups, cluster, labels, may, cautions)
-
-
-def check_held_out(trained: tuple[Numbers, Numbers], units: Units) -> list[Caution]:
-    """Refuse clusters that the model has learned from. Labels alone may just be used again."""
-    labels, whole = (np.isin(*pair).sum() for pair in zip(units.marks(), trained, strict=True))
-    if whole > labels / 2 and (units.labels is not None or whole > 0.01 * len(units.cluster)):
-        raise QiniError(
-            f"The model learned from {whole:,} of these clusters, so here it would look better "
-            "than it is. Judge it on others: train, test = df.qini.split(cluster=...), learn from "
-            "train, and estimate on test."
-        )
-    if not labels or units.labels is None:
-        return []
-    finding = (
-        f"{labels:,} of these clusters have a label that the model learned from, with other rows. "
-        "If the data were split by row, the curve is wrong. If another experiment only used the "
-        "same labels, all is well."
-    )
-    return [Caution("shared labels", finding, "df.qini.split keeps each cluster whole.")]
+            coded[SIZE] = Coded({SIZE: np.bincount(cluster)[cluster]}, None, None)
+        return Units(Features.of(coded), cluster, labels, may, index, cautions)

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, listing
+from qinikit._learning.covariates import Features
+from qinikit._learning.levels import Cells, level_effects
 from qinikit._models.outcome_models import (
     check_model,
     columns_named_by,
@@ -52,10 +54,15 @@ def check_regressor(model: Any) -> None:
 class Regressors:
     fits: list[Any]
     names: list[str]  # of the features, as the regressor was given them
+    by_level: dict[str, Floats]  # what each category's levels add, after a 0 for a new one
 
-    def predict(self, features: pd.DataFrame) -> Floats:
-        rows = features.set_axis(self.names, axis=1)
-        return np.mean([np.ravel(fit.predict(rows)) for fit in self.fits], axis=0, dtype=float)
+    def predict(self, features: Features) -> Floats:
+        rows = features.numbers.set_axis(self.names, axis=1)
+        found = np.mean([np.ravel(fit.predict(rows)) for fit in self.fits], axis=0, dtype=float)
+        for name, effects in self.by_level.items():
+            level = features.levels[name].to_numpy() + 1
+            found += effects[np.where(level < len(effects), level, 0)]
+        return found
 
 
 def _weight_argument(model: Any) -> str:
@@ -66,6 +73,7 @@ def _weight_argument(model: Any) -> str:
 def cross_fit(
     model: Any,
     features: pd.DataFrame,
+    cells: dict[str, Cells],
     target: Floats,
     weights: Floats,
     fold: Ints,
@@ -75,8 +83,11 @@ def cross_fit(
 ) -> tuple[Regressors, Floats]:
     """The fits, and each row's prediction by the one that has not seen it.
 
-    The default is weighted by precision too. Another gets only the user's sampling weights.
+    The default is weighted by precision too. Another gets only the user's sampling weights. What
+    it leaves unexplained goes to the levels of the categories in `cells`.
     """
+    from sklearn import config_context
+
     used = weights if model is None else sampling_weights
     model = default_regressor() if model is None else model
     names = plain_names(features.columns, columns_named_by(model))
@@ -87,7 +98,8 @@ def cross_fit(
         if used is not None and np.ptp(used) > 1e-9 * used.max():
             how[_weight_argument(model)] = used[train] / used[train].mean()
         try:
-            fits.append(seeded(model, seed + k).fit(features.take(train), target[train], **how))
+            with config_context(enable_metadata_routing=False):  # `how` names the step itself
+                fits.append(seeded(model, seed + k).fit(features.take(train), target[train], **how))
             predicted[held_out] = np.ravel(fits[-1].predict(features[held_out]))
         except Exception as error:  # other libraries have errors of their own
             raise QiniError(
@@ -97,4 +109,7 @@ def cross_fit(
             ) from error
     if not np.isfinite(predicted).all():
         raise QiniError(f"{describe(model)} predicted missing or infinite values. Try another.")
-    return Regressors(fits, names), predicted
+    left = target - predicted
+    for k in range(fold.max() + 1):
+        predicted += (fold == k) * level_effects(cells, left, weights * (fold != k))[1]
+    return Regressors(fits, names, level_effects(cells, left, weights)[0]), predicted

@@ -4,12 +4,13 @@ With z = W − p and Σ the design's covariance of a cluster's treatments, it is
 cluster's residual total. Zhang and Imai (2023, arXiv 2311.02467) have this for coins.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError
+from qinikit._learning.levels import Cells, baseline
 from qinikit._types import Floats, Ints, Numbers
 from qinikit.designs._assignment import Assignment
 
@@ -36,7 +37,7 @@ def contrasts(assignment: Assignment) -> tuple[Floats, Floats, Floats]:
     who, how_many = v - c, v + (size - 1) * c
     known = np.minimum(who, how_many) > 1e-6
     if known.mean() < 0.5:
-        raise QiniError(WHOLE_CLUSTERS if np.median(who) <= 1e-6 else _ONE_COUNT)
+        raise QiniError(WHOLE_CLUSTERS if np.median(who) <= 1e-6 else ONE_COUNT)
     who, how_many = np.where(known, who, 1), np.where(known, how_many, 1)
     solved = (z - c * experiment.totals(z)[cluster] / how_many) / who
     return z[None], (known * solved)[None], (known * who / (1 - c / how_many))[None]
@@ -48,7 +49,7 @@ WHOLE_CLUSTERS = (
     "To rank the clusters themselves, sum each into one row, and learn from those with no "
     f"cluster=. {_INSTEAD}"
 )
-_ONE_COUNT = (
+ONE_COUNT = (
     "This design treats one fixed number in each cluster, so treating a unit always means not "
     f"treating another. It cannot show what a unit adds to the total. {_INSTEAD}"
 )
@@ -77,7 +78,12 @@ def least_squares(columns: Sequence[Numbers], y: Floats) -> tuple[Floats, Floats
 
 
 def targets(
-    total: Floats, cluster: Ints, features: pd.DataFrame, z: Floats, solved: Floats
+    total: Floats,
+    cluster: Ints,
+    features: pd.DataFrame,
+    cells: Iterable[Cells],
+    z: Floats,
+    solved: Floats,
 ) -> tuple[Floats, Floats]:
     """Each arm's target; and the totals less what the covariates predict.
 
@@ -86,5 +92,7 @@ def targets(
     counts = [np.bincount(cluster, own) for own in z]
     before = [np.bincount(cluster) * 1.0, *_cluster_sums(features, cluster, len(total))]
     slopes, residual = least_squares(counts + before, total)
+    for own in cells:  # least squares, as levels that always come together would count twice
+        residual = least_squares([baseline(own, residual)], residual)[1]
     mean_effects = slopes[: len(z)]
     return mean_effects[:, None] + solved * residual[cluster], residual + mean_effects @ counts

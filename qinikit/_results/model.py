@@ -9,21 +9,15 @@ import pandas as pd
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._errors import Caution, warn
+from qinikit._frames.column import Column
 from qinikit._frames.libraries import header, need_positions
 from qinikit._inputs.scope import Scorer
 from qinikit._learning.learner import SIGNAL, Learned
-from qinikit._learning.reader import check_held_out
-from qinikit._types import Floats
+from qinikit._types import Floats, Ints
 
 if TYPE_CHECKING:
     import altair as alt
 
-NO_SIGNAL = (
-    "These data do not show that some units gain more than others: on held-out clusters, the "
-    "model did no better than chance could. Its scores may be noise. Learn from more clusters or "
-    "better covariates. If units cannot affect each other, leave the cluster out, which takes far "
-    "less data."
-)
 _MOST_BARS = 12
 
 
@@ -37,10 +31,11 @@ class UpliftModel(Scorer):
     _learned: Learned
     _outcome: str
     _facts: list[tuple[str, str]]
+    _doubt: Caution | None  # why its scores cannot yet be relied on
 
     @property
     def has_signal(self) -> bool:
-        """Whether it ranked held-out units better than chance."""
+        """Whether a test on its own folds showed that it ranks units. The test is weak."""
         return self._learned.signal > SIGNAL
 
     @property
@@ -57,10 +52,14 @@ class UpliftModel(Scorer):
     def _arms(self) -> tuple[Any, ...]:
         return self._learned.arms
 
-    def _score(self, df: Any, judged: bool) -> tuple[Floats, list[Caution]]:
+    def _score(self, df: Any) -> tuple[Floats, list[Caution]]:
         units = self._learned.reader.read(df)
-        overlap = check_held_out(self._learned.trained, units) if judged else []
-        return self._learned.scores(units), units.cautions + overlap
+        return self._learned.scores(units), units.cautions
+
+    def _judged_on(self, df: Any, rows: Ints, treatment: Column, outcome: Column) -> list[Caution]:
+        units = self._learned.reader.read(df)
+        own = np.searchsorted(rows, np.flatnonzero(units.eligible)).clip(max=len(rows) - 1)
+        return self._learned.seen.check(units, treatment.take(own), outcome.take(own))
 
     def predict(self, df: Any) -> pd.Series | pd.DataFrame:
         """Score rows. Give each cluster whole, as a unit's score depends on those beside it.
@@ -77,7 +76,7 @@ class UpliftModel(Scorer):
             not eligible, or has no cluster, is NaN.
         """
         need_positions(df, "predict")
-        scores, cautions = self._score(df, False)
+        scores, cautions = self._score(df)
         warn(cautions)
         index = df.index if header(df) is df else None
         if len(scores) == 1:
@@ -89,28 +88,29 @@ class UpliftModel(Scorer):
             return "No sign that returns diminish within a cluster, so effects are taken to add up."
         first, both = self._learned.returns.gain(self._learned.ranked_effects[0] * np.array([1, 2]))
         return (
-            f"Returns diminish (λ = {self.rate:.3g}). Once a cluster's best unit is treated, one "
-            f"as good adds {both / first - 1:.0%} as much. So the scores spread a budget over "
-            "the clusters."
+            f"Returns diminish (at a rate of {self.rate:.3g}). Once a cluster's best unit is "
+            f"treated, one as good adds {both / first - 1:.0%} as much. So the scores spread a "
+            "budget over the clusters."
         )
 
     def summary(self) -> str:
         """What it learned, and from what."""
         shares = self.importance[self.importance >= 0.005][:_MOST_BARS]
         listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-        heading = (
-            f"A score for what treating a unit adds to its cluster's total of {self._outcome}."
-        )
-        learned = [
-            ("Signal", f"z = {self._learned.signal:.1f} on held-out folds; {SIGNAL:g} is needed")
-        ]
-        if self.has_signal:
-            learned += [("Matters most", listed), ("Returns", self._returns())]
-        after = ("Next", "Judge it on other clusters: test.qini(formula, score=model).")
-        return text.page(
-            text.wrapped([heading] if self.has_signal else [NO_SIGNAL]),
-            text.facts([*learned, *self._facts, after]),
-        )
+        learned, clustered = self._learned, bool(self._learned.reader.cluster)
+        total = "its cluster's total of " * clustered
+        heading = f"A score for what treating a unit adds to {total}{self._outcome}."
+        facts = list(self._facts)
+        if learned.one_total is None:
+            found = [
+                ("Signal", f"z = {learned.signal:.1f} on held-out folds; {SIGNAL:g} is needed")
+            ]
+            found += [("Matters most", listed)] * self.has_signal
+            found += [("Returns", self._returns())] * (self.has_signal and clustered)
+            after = "Judge it on held-out data: test.qini(formula, score=model)."
+            facts = [*found, *facts, *[("Next", after)] * self.has_signal]
+        opening = [str(self._doubt)] if self._doubt else []
+        return text.page(text.wrapped([heading, *opening]), text.facts(facts))
 
     def plot(self) -> "alt.VConcatChart":
         """Which covariates matter, and how a cluster's gain grows as its best units are treated."""
@@ -124,7 +124,7 @@ class UpliftModel(Scorer):
             },
         }
         note = "How far the learned effects move when its values are shuffled."
-        notes = [note if self.has_signal else "The data show no signal, so this may be noise."]
+        notes = [note if self.has_signal else "No signal was shown, so this may be noise."]
         top = charts.layers([bars], "Which covariates matter", notes, height=22 * len(shares))
         effects, returns = np.append(0, self._learned.ranked_effects), self._learned.returns
         dose, harm = np.cumsum(np.maximum(effects, 0)), np.cumsum(np.minimum(effects, 0))

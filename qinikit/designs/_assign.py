@@ -12,7 +12,7 @@ from qinikit._frames.libraries import fetch, header, need_positions
 from qinikit._frames.lookup import has_column
 from qinikit._frames.values import are_values
 from qinikit._inputs.clusters import in_label_order, one_per_cluster
-from qinikit._inputs.scope import Scope
+from qinikit._inputs.scope import Scope, Scorer
 from qinikit._inputs.treatment import read_eligible
 from qinikit._types import Bools, Floats, Ints, Numbers
 
@@ -68,6 +68,22 @@ def complete(role: str, columns: list[Column]) -> list[Column]:
     return columns
 
 
+def _predicted(df: Any, model: Scorer, may: Bools) -> Floats:
+    scores, cautions = model._score(df)
+    if len(scores) > 1:
+        raise QiniError(
+            "Thresholds tests one treatment, and this model has several arms. Pass one arm's "
+            "column of model.predict(df) as the score."
+        )
+    if unscored := np.count_nonzero(np.isnan(scores[0, may])):
+        raise QiniError(
+            f"The model gives {unscored:,} rows no score, as they are not eligible or have no "
+            "cluster. Pass the same eligible= as it learned with, here and in the analysis."
+        )
+    warn(cautions)
+    return scores[0, may]
+
+
 def read_rows(
     df: Any, seed: int, balance: bool, cluster: Any, strata: Any, eligible: Any, score: Any = None
 ) -> Rows:
@@ -89,7 +105,9 @@ def read_rows(
     may = np.ones(len(codes), bool)
     if eligible is not None:
         may = read_eligible(*complete("eligibility", columns_of(df, "eligible", eligible)))
-    if score is not None:
+    if isinstance(score, Scorer):
+        score = _predicted(df, score, may)
+    elif score is not None:
         score = finite(complete("score", [columns_of(df, "score", score)[0].take(may)])[0])
     index = df.index if known is df else None
     if index is not None and not index.is_unique:

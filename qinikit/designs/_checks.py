@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qinikit._inputs.experiment import Experiment, Names, take_rows
 from qinikit._parts import summed
-from qinikit._types import Floats, Numbers
+from qinikit._types import Floats, Ints, Numbers
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z
+from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z, worst
 
 #: Stricter than the other checks, as there may be dozens of covariates.
 BALANCE_ALARM = 0.00001
@@ -43,6 +44,10 @@ def _evidence(assignment: Assignment) -> dict[Any, Any]:
         )
     for name, values in experiment.covariates.items():
         found["balance", "covariate", name] = _trend_sums(assignment, residual, values)
+        if (gaps := np.isnan(values)).any():
+            found["balance", "share of gaps in", name] = _trend_sums(
+                assignment, residual, 1.0 * gaps
+            )
     return found
 
 
@@ -52,35 +57,6 @@ def _each_unit_once(experiment: Experiment) -> Experiment:
     first[experiment.unit[::-1]] = np.arange(experiment.n_units)[::-1]
     alone = {"cluster": np.arange(len(first)), "sizes": np.ones(len(first), np.intp)}
     return replace(take_rows(experiment, first), weights=None, **alone)
-
-
-def repeated_units(assignment: Assignment) -> list[Check]:
-    """Whether a score that comes back in other clusters comes with the same treatment."""
-    experiment, p = assignment.experiment, assignment.propensity
-    rows = np.arange(0, experiment.n_units, -(-experiment.n_units // _CHUNK) | 1)
-    for name, score in zip(experiment.names.scores, experiment.scores, strict=True):
-        values = (next(iter(score.values())) if isinstance(score, dict) else score)[rows]
-        order = np.argsort(values, kind="stable")
-        tied = np.flatnonzero(np.diff(values[order]) == 0)
-        a, b = rows[order[tied]], rows[order[tied + 1]]
-        a, b = (x[experiment.cluster[a] != experiment.cluster[b]] for x in (a, b))
-        first, second = (np.broadcast_to(p, experiment.n_units)[x] for x in (a, b))
-        expected = np.sum(first * (1 - second) + second * (1 - first))
-        # Where neighbouring scores agree too, it is rather that the score follows the treatment.
-        flips = np.count_nonzero(np.diff(experiment.treated[rows[order]]))
-        mixed = flips > (len(rows) - len(tied)) * expected / max(2 * len(a), 1)
-        if (
-            mixed
-            and expected > 25
-            and np.sum(experiment.treated[a] != experiment.treated[b]) < expected / 4
-        ):
-            seen = f"rows with the same {name!r} have the same treatment, also in other clusters"
-            advice = (
-                "If each unit, such as a listing, was randomised once and then shown many times, "
-                'name its column: pass unit="listing", or add unit(listing) to the formula.'
-            )
-            return [Check("each row has its own coin", 99, seen, advice=advice)]
-    return []
 
 
 def _count(experiment: Experiment, values: Any) -> float:
@@ -162,15 +138,64 @@ def run_checks(assignment: Assignment) -> list[Check]:
             checks += _independence(found["independence"], assignment)
     if any(check.fails and not check.spares_naive for check in checks):
         return checks
-    for (_, kind, name), sums in (item for item in found.items() if item[0][0] == "balance"):
-        strata = "finer strata" if names.strata else "strata="
-        advice = (
-            "Either it was made after the treatment, or the chance of treatment depends on it and "
-            f"needs {strata} or each unit's own propensity."
-        )
+    strata = "finer strata" if names.strata else "strata="
+    advice = (
+        "Either it was made after the treatment, or the chance of treatment depends on it and "
+        f"needs {strata} or each unit's own propensity."
+    )
+
+    def balance(kind: str, name: str, z: float) -> Check:
         seen = f"the {kind} {name!r} differs between treated and untreated units"
-        checks.append(Check(f"balance of {name}", _trend(sums), seen, False, advice, BALANCE_ALARM))
+        title = f"gaps in {name}" if "gaps" in kind else name
+        return Check(f"balance of {title}", z, seen, False, advice, BALANCE_ALARM)
+
+    checks += [
+        balance(key[1], key[2], _trend(sums)) for key, sums in found.items() if key[0] == "balance"
+    ]
+    experiment = assignment.experiment
+    if isinstance(experiment, Experiment) and not any(c.fails and c.advice for c in checks):
+        if experiment.unit is not None and experiment.categories:
+            assignment = replace(assignment, experiment=_each_unit_once(experiment))
+        for name, category in assignment.experiment.categories.items():
+            check = balance("covariate", name, _level_trend(assignment, category.codes))
+            checks += [check] * check.fails
     return checks
+
+
+def _level_trend(assignment: Assignment, level: Ints) -> float:
+    """The z of `_trend_sums` for every level at once: the worst, or else all of them together."""
+    experiment, p = assignment.experiment, assignment.propensity
+    w = 1.0 if experiment.weights is None else experiment.weights / experiment.weights.mean()
+    residual, ones = w * (experiment.treated - p), np.ones(len(level))
+    v, pairs = w**2 * p * (1 - p) * ones, assignment.pair_covariance()
+    share = np.bincount(level, w * ones) / len(level)
+
+    def squares(level: Ints, part: Numbers, whole: Numbers, every: Numbers, by: Any = 1) -> Floats:
+        """Σ by · (part − share · whole)², over the rows or clusters that lack the level too."""
+        own = np.bincount(level, by * part * (part - 2 * share[level] * whole), len(share))
+        return own + share**2 * every.sum()
+
+    by_design, by_terms = (
+        squares(level, ones, ones, v, v),
+        squares(level, residual, residual, residual**2),
+    )
+    if pairs is not None:
+        cell, keys = pd.factorize(experiment.cluster.astype(np.int64) * len(share) + level)
+        (cluster, own), sizes = np.divmod(keys, len(share)), experiment.sizes
+        pairs, sums = pairs * experiment.shared(w**2 * ones), experiment.totals(residual)
+        by_row, counts = pairs[experiment.cluster], np.bincount(cell) * 1.0
+        by_design += squares(own, counts, sizes[cluster], pairs * sizes**2, pairs[cluster])
+        by_design -= squares(level, ones, ones, by_row, by_row)
+        by_terms = squares(own, np.bincount(cell, residual), sums[cluster], sums**2)
+    variance = np.maximum(by_design, by_terms)
+    varies = variance > 1e-9
+    if not varies.any():
+        return 0.0
+    z = (np.bincount(level, residual) - share * residual.sum())[varies] / np.sqrt(variance[varies])
+    one = worst([Check("", float(np.abs(z).max()), "")] * len(z))[0].z
+    # Levels that share clusters share their luck, so they count as fewer.
+    noise = 2 / 9 / max((len(z) - 1) / (1 if pairs is None else experiment.sizes.max()), 1)
+    return max(one, float((np.mean(z**2) ** (1 / 3) - 1 + noise) / math.sqrt(noise)))
 
 
 def _shares(found: dict[Any, Any], names: Names) -> list[Check]:

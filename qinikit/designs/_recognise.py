@@ -40,9 +40,10 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
         if isinstance(design, Holdout):
             looks_like = "a holdout of wholly untreated clusters"
         advice = (
-            f"If the clusters drew their shares at random, pass {call} or, better, the column of "
-            "shares as saturation=. If the chance depended on the kind of cluster, pass "
-            f"{'finer strata' if names.strata else 'strata='} or a propensity column."
+            "If the chance depended on the period, as in a ramp-up, or on the kind of cluster, "
+            f"pass {'finer strata' if names.strata else 'strata='} or a propensity column. Only if "
+            f"the clusters drew their shares at random, pass {call} or, better, the column of "
+            "shares as saturation=."
         )
     return Recognised(design, looks_like, advice)
 

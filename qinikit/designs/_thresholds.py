@@ -115,7 +115,7 @@ class Thresholds(Design):
         balance: bool = False,
         eligible: Any = None,
     ) -> pd.DataFrame:
-        """As `Design.assign`, with the `score` to test.
+        """As `Design.assign`, with the `score` to test: a column, or a model from `learn`.
 
         Returns
         -------
@@ -174,7 +174,8 @@ class ThresholdAssignment(Assignment):
 
     @cached_property
     def _cuts(self) -> tuple[Numbers, Floats, Ints]:
-        return self.policy_trial._cuts(np.asarray(self.experiment.scores[self.score]))
+        scores = self.experiment.assigned_scores or self.experiment.scores
+        return self.policy_trial._cuts(np.asarray(scores[self.score]))
 
     @cached_property
     def _before(self) -> Floats:
@@ -242,10 +243,11 @@ class ThresholdAssignment(Assignment):
         (cutoffs, chances, steps), mass = self._cuts, self.experiment.mass
         treats = np.cumsum(np.bincount(self._level, mass, len(cutoffs) + 1))
         amounts = np.bincount(steps, chances * treats[:-1]) / self.policy_trial.chances
-        if mass is None and not self.policy_trial._by_cutoff:
-            amounts, fractions = amounts.round(), np.array(self.policy_trial.shares)
+        amounts = amounts.round() if mass is None else amounts
+        if (mass is None or not np.ptp(mass)) and not self.policy_trial._by_cutoff:
+            fractions = np.array(self.policy_trial.shares)
         else:
-            amounts = np.unique(amounts.round() if mass is None else amounts)
+            amounts = np.unique(amounts)
             fractions = np.minimum(amounts / treats[-1], 1).round(12)
         if fractions[-1] < 1:
             return np.append(amounts, treats[-1]), np.append(fractions, 1)

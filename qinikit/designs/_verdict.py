@@ -10,9 +10,11 @@ from qinikit._inputs.experiment import Experiment, Names
 from qinikit._parts import summed
 from qinikit.designs._arms import recognise_whole_arms
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._checks import repeated_units, run_checks
+from qinikit.designs._checks import run_checks
 from qinikit.designs._design import Coins, WholeClusters
+from qinikit.designs._ramp import RAMP_ADVICE, ramp_cautions
 from qinikit.designs._recognise import recognise
+from qinikit.designs._repeats import COPIES, copied_rows, repeated_units
 from qinikit.designs._tally import INDEPENDENCE, Check, Recognised, Tally, count
 from qinikit.designs._thresholds import recognise_thresholds
 
@@ -25,6 +27,7 @@ class Verdict:
     declared: str
     names: Names
     recognised: Recognised | None = None  # its advice goes before any check's own
+    doubts: tuple[Caution, ...] = ()  # what may be wrong, though no check failed
 
     def valid(self, naive: bool = False) -> bool:
         return all(not check.fails or (naive and check.spares_naive) for check in self.checks)
@@ -41,50 +44,79 @@ class Verdict:
             return f"If units do not affect each other, {names.naive_call} still holds. {fix}"
         return fix
 
-    def cautions(self, naive: bool = False) -> list[Caution]:
-        failed, found = [check for check in self.checks if check.fails], self.recognised
-        if naive:
-            failed = [check for check in failed if not check.spares_naive] or failed
-        design = found.design if found else None
-        whole = isinstance(design, WholeClusters) and len(self.names.arms) == 2
-        one_count = design is not None and design.fixed and len(design.shares) == 1
-        evenly_spread = all(check.name == INDEPENDENCE and check.z < 0 for check in failed)
-        if not failed or (naive and self.valid(naive) and (whole or one_count or evenly_spread)):
-            return []
+    @property
+    def unlike(self) -> str:
+        return f"The assignment of {self.names.treatment!r} does not look like {self.declared}"
+
+    def _failed(self, naive: bool) -> list[Check]:
+        failed = [check for check in self.checks if check.fails]
+        return (naive and [check for check in failed if not check.spares_naive]) or failed
+
+    def explained(self, naive: bool, offer_naive: bool = True) -> tuple[str, str, dict[str, Any]]:
+        """What was seen, what to do about it, and the arguments of that call."""
+        failed, found = self._failed(naive), self.recognised
         seen = "; ".join(check.seen for check in failed[:2])
         if found:
             like = found.looks_like
-            seen = f"it treats {like}" if whole else f"{seen}. It looks like {like}"
-        advice = next((check.advice for check in failed if check.advice), self._fix(naive))
-        call: dict[str, Any] = {}
+            seen = f"it treats {like}" if self._whole else f"{seen}. It looks like {like}"
         if found and found.advice:
-            advice, call = found.advice, {} if one_count else {"design": design}
+            return seen, found.advice, {} if self._one_count else {"design": found.design}
+        otherwise = self._fix(naive or not offer_naive)
+        return seen, next((check.advice for check in failed if check.advice), otherwise), {}
+
+    @property
+    def _whole(self) -> bool:
+        design = self.recognised and self.recognised.design
+        return isinstance(design, WholeClusters) and len(self.names.arms) == 2
+
+    @property
+    def _one_count(self) -> bool:
+        found = self.recognised
+        return found is not None and found.design.fixed and len(found.design.shares) == 1
+
+    def cautions(self, naive: bool = False) -> list[Caution]:
+        failed = self._failed(naive)
+        evenly_spread = all(check.name == INDEPENDENCE and check.z < 0 for check in failed)
+        harmless = self._whole or self._one_count or evenly_spread
+        if not failed or (naive and self.valid(naive) and harmless):
+            return list(self.doubts)
+        seen, advice, call = self.explained(naive)
         cost = "That invalidates every estimator, so there is no interval."
         if self.valid(naive):
             cost = "The naive estimator still holds, if all units had the same chance."
         elif self.valid(True):
             cost = "That invalidates every estimator but the naive one."
-        finding = (
-            f"The assignment of {self.names.treatment!r} does not look like {self.declared}: "
-            f"{seen}. {cost}"
-        )
+        if failed[0].name == COPIES:
+            plain = f"The data have repeated rows: {seen}."
+            return [Caution("design", f"{plain} {cost}", advice, plain=plain)]
         plain = f"The treatment does not look as if it was assigned as declared: {seen}."
-        return [Caution("design", finding, advice, plain=plain, call=call)]
+        return [Caution("design", f"{self.unlike}: {seen}. {cost}", advice, plain=plain, call=call)]
 
 
 def judge(assignment: Assignment, given: Any) -> Verdict:
-    """`given` is the design as the user gave it."""
+    """Every call's list of checks. `given` is the design as the user gave it."""
     experiment, designs, checks = assignment.experiment, assignment.designs, run_checks(assignment)
     names, failed = experiment.names, any(check.fails for check in checks)
-    if assignment.exact and not designs:
-        return Verdict(checks, repr(given), names)
-    declared = "independent coins at the propensity used"
+    in_memory = isinstance(experiment, Experiment)
+    declared = repr(given) if assignment.exact else "independent coins at the propensity used"
     if designs:
         declared = repr(designs[0]) if len(designs) == 1 else "its strata's designs"
-    if isinstance(experiment, Experiment) and not designs and not names.unit:
-        checks = (names.ranked_by == "score" and repeated_units(assignment)) or checks
+    if in_memory and not names.unit and (copies := copied_rows(assignment, thorough=failed)):
+        return Verdict(copies, declared, names)  # all else that failed follows from this
+    if assignment.exact and not designs:
+        return Verdict(checks, declared, names)
+    if in_memory and not designs and not names.unit:
+        checks = repeated_units(assignment) or checks
     verdict = Verdict(checks, declared, names)
-    return _with_advice(verdict, assignment, given) if failed else verdict
+    if failed:
+        verdict = _with_advice(verdict, assignment, given)
+    ramp = ramp_cautions(assignment) if in_memory and not verdict._whole else []
+    if not ramp or verdict.valid():
+        return replace(verdict, doubts=tuple(ramp))
+    if any(check.fails and check.advice for check in verdict.checks):
+        return verdict
+    seen = Check("one design throughout", 99, ramp[0].about, advice=RAMP_ADVICE)
+    return Verdict([seen, *checks], declared, names)
 
 
 def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdict:

@@ -130,7 +130,7 @@ def test_the_ineligible_get_no_score_and_their_outcomes_count():
 
 
 def test_no_signal_is_said():
-    with pytest.warns(QiniWarning, match="no better than chance"):
+    with pytest.warns(QiniWarning, match="test is weak"):
         model = Hotels(0, "no signal", 3_000).data.qini.learn(LEARN, design=SHARES)
     assert not model.has_signal and "may be noise" in words(model.summary())
 
