@@ -60,7 +60,28 @@ MORE = {
         _sum(c, w * c.quality) / c.size - _sum(c, w) * _sum(c, ~w * c.quality) / c.size**2
     ),
 }  # fmt: skip
-SHAPES |= MORE
+
+
+def _share(c, w):
+    return _sum(c, w) / c.sizes
+
+
+def _badge(c, w):
+    return (_sum(c, w) > 0) * (c.sizes - _sum(c, w)) / np.maximum(c.sizes - 1, 1)
+
+
+#: The gain rises and then falls, or falls and then rises.
+TURNING = {
+    "badge": lambda c, w: 0.35 * _badge(c, w),
+    "hump": lambda c, w: 1.4 * _share(c, w) * (1 - _share(c, w)),
+    "valley": lambda c, w: -1.4 * _share(c, w) * (1 - _share(c, w)),
+    "late hump": lambda c, w: 4.5 * _share(c, w) ** 3 * (1 - _share(c, w)),
+    "hump by quality": lambda c, w: 4 * _sum(c, w * c.quality) / c.sizes * (1 - _share(c, w)),
+    "first helps, rest harm": lambda c, w: 0.4 * (_sum(c, w) > 0) - 0.7 * _share(c, w),
+}
+#: It breaks the assumption that the first treated unit does no harm where the rest help.
+MIRROR = {"first harms, rest help": lambda c, w: -TURNING["first helps, rest harm"](c, w)}
+SHAPES |= MORE | TURNING | MIRROR
 RAGGED = ("ragged", "villages")
 
 

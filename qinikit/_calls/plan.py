@@ -11,7 +11,7 @@ import pandas as pd
 from qinikit._errors import QiniError, between, is_number, no_unknown, whole
 from qinikit._estimating.analysis import scale_of
 from qinikit._inputs.request import Request
-from qinikit._planning.advice import DESIGNS, advise, reading_of
+from qinikit._planning.advice import DESIGNS, advise, best_row, reading_of
 from qinikit._planning.errors import (
     N_POINTS,
     Population,
@@ -79,8 +79,9 @@ def plan(
     correlation : float
         Of those two scores, if the pilot does not hold them.
     effect : float, optional
-        A guess at the gain of treating all, by default a quarter of the totals'
-        standard deviation. The regression's error and margin grow with it, most under coins.
+        A guess at the gain of treating all, or at its peak if the gain rises and then falls. By
+        default it is a quarter of the totals' standard deviation, or half of a rare outcome's
+        mean. The regression's error and margin grow with it, most under coins.
     designs : list of Design
         By default four that draw shares, and one trial of thresholds.
     level, seed
@@ -116,9 +117,10 @@ def plan(
     else:
         roles = {"cluster": cluster, "outcome": outcome, "score": score, "formula": formula}
         roles |= {"outcome_per": outcome_per, "missing": missing, "covariates": covariates}
-        fields, rows_each, can_gain = read_pilot(pilot, Request.of(roles | {"eligible": eligible}))
-        population = Population(*fields, correlation, None)
-        basis = f"like a pilot of {len(population.sizes):,}, less what any covariates explain"
+        request = Request.of(roles | {"eligible": eligible})
+        fields, room, rows_each, can_gain = read_pilot(pilot, request)
+        population = Population(*fields, correlation, None, room)
+        basis = "like those of the pilot, less what any covariates explain"
     known = len(population.sizes) if pilot is not None or len(population.sizes) >= 30 else 10_000
     n = round(known / can_gain) if n_clusters is None else whole("n_clusters", n_clusters, 2)
     if n < 20:
@@ -134,6 +136,7 @@ def plan(
         variance=population.variance * can_gain * scale**2,
         within=population.within * can_gain * scale**2,
         guess=effect,
+        room=population.room * scale,
     )
     point = slice(None)
     if fraction is not None:
@@ -161,20 +164,20 @@ def plan(
             points.append(pd.DataFrame(labels | along))
     table = pd.DataFrame(rows)
     table["confirms"] = [isinstance(offered[name], Thresholds) for name in table["design"]]
-    # A trial of thresholds answers only for one score, so it leads only where one policy is asked.
-    last = table["confirms"] & (fraction is None)
-    order = table.assign(untrusted=~table["trusted"], last=last)
-    best = order.sort_values(["untrusted", "last", "margin"], kind="stable").iloc[0]
+    best = best_row(table, one_policy=fraction is not None)
     unit = f"per {per}" if isinstance(per, str) else f"per {per:,g} clusters"
     basis = (
         f"{n:,} clusters, {basis}; a centred outcome, whose spread does not depend on the "
         f"treatment. Errors are {unit}. Treating all is taken to gain {population.effect:.2g} (set "
-        "effect= to change that); a larger effect makes the regression wider, most under coins."
+        "effect= to change that), and the gain to bend by no more than that. A larger effect or "
+        "bend makes the regression wider, most under coins. If the gain may rise and then fall, "
+        "give its peak as effect=."
     )
     where = "along the curve" if fraction is None else f"at {100 * fraction:.3g}%"
     advice = advise(table, best, n, where, reading_of(mean, sd), *targets)
     frame = pd.concat(points, ignore_index=True)
-    return Plan(table.drop(columns="confirms"), offered[best["design"]], advice, frame, basis, unit)
+    table = table.drop(columns=["confirms", "trusted_now"])
+    return Plan(table, offered[best["design"]], advice, frame, basis, unit, offered)
 
 
 def _described(sizes: Any, mean: Any, sd: Any, correlation: float) -> tuple[Population, str]:
@@ -198,4 +201,5 @@ def _described(sizes: Any, mean: Any, sd: Any, correlation: float) -> tuple[Popu
     basis = (
         f"of {units} units, whose totals have a standard deviation of {variance.mean() ** 0.5:.3g}"
     )
-    return Population(listed, variance, within, None, correlation, None), basis
+    room = math.inf if sd is not None else min(mean, 1 - mean) if mean < 1 else mean
+    return Population(listed, variance, within, None, correlation, None, room), basis

@@ -13,6 +13,7 @@ from qinikit._inputs.request import DEFAULT_POINTS, Request
 from qinikit._inputs.roles import assign_roles
 from qinikit._models.outcome_models import check_model, is_binary
 from qinikit._parts import summed
+from qinikit._types import Floats
 from qinikit._uncertainty.sampling import Sampling, nuisance_products
 from qinikit._uncertainty.shared_units import effective_units
 from qinikit.designs._assignment import Assignment
@@ -21,6 +22,8 @@ from qinikit.designs._verdict import Verdict, judge
 
 #: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
 _ENOUGH_TO_AGREE = 100
+#: Clusters' sizes respond to the treatment if the two go together by this many standard errors.
+_SIZE_ALARM = 3
 
 
 @dataclass(eq=False)
@@ -73,6 +76,20 @@ class Analysis:
     def untreated_clusters(self) -> float:
         """How many the design is expected to leave wholly untreated."""
         return _untreated(self.assignment)
+
+    @cached_property
+    def size_responds(self) -> bool:
+        """Whether clusters that were treated more have more rows, or fewer, beyond chance.
+
+        Centring by size would then take away the effect that comes through the size.
+        """
+        if self.names.unit or (len(self.sizes) == 1 and not self.names.eligible):
+            return False
+        surplus, products, squares, cross, product_squares = _size_sums(self.assignment)
+        mean = self.unit_weight / self.weight
+        variance = product_squares - 2 * mean * cross + mean**2 * squares
+        alarm = (products - mean * surplus) ** 2 > _SIZE_ALARM**2 * variance > 1e-9 * cross
+        return bool(alarm) and self.verdict.valid(False)
 
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""
@@ -143,6 +160,14 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
         "total range": {float(totals.min()), float(totals.max())},
         "not binary": int(not is_binary(totals.round(9) if names.cluster_outcome else y)),
     }
+
+
+@summed
+def _size_sums(assignment: Assignment) -> Floats:
+    """Σd, Σdr, Σd², Σd²r and Σd²r², for a cluster of r rows whose treated share is d too high."""
+    experiment, rows = assignment.experiment, assignment.experiment.row_counts
+    d = experiment.totals(experiment.treated - assignment.propensity) / experiment.sizes
+    return np.array([d.sum(), d @ rows, d @ d, d**2 @ rows, d**2 @ rows**2])
 
 
 @summed

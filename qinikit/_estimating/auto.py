@@ -6,7 +6,7 @@ assumption is chosen, as only a weak test would speak for it. Tests serve only t
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from qinikit._errors import QiniError
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.cautions import NEXT_EXPERIMENT
 from qinikit._estimating.fit import Fit
+from qinikit._uncertainty.intervals import ANYTHING
 from qinikit._uncertainty.paired import area_difference, largest_z
 from qinikit.estimators._ipw import IPW
 from qinikit.estimators._regression import REGRESSION
 from qinikit.estimators._rule import Estimator
 
-#: How much larger an error may be, for assuming nothing.
+#: How much larger IPW's standard error may be, for assuming nothing. It is also taken whenever its
+#: intervals are the narrower.
 WORTH = 1.4
 #: IPW is relied on only if this many clusters carry its weight, from a tenth of the curve on.
 ENOUGH = 200
@@ -34,22 +36,26 @@ FLEXIBLE = replace(
     ridge=replace(REGRESSION.ridge, flexibility=5),
 )
 
-_LITTLE_TO_GAIN = "Enough clusters match each policy, and a model would gain little."
-_TELLS_LESS = "Cluster IPW would assume nothing, but it tells scores apart less well."
-
 #: (estimator, score, n_points) → its fit.
 Fitter = Callable[..., Fit]
+
+
+@dataclass(frozen=True)
+class _Choice:
+    estimator: Estimator
+    reason: str
+    optional: bool = False  # whether the regression could be trusted too, where IPW is taken
 
 
 def choose(analysis: Analysis, fit: Fitter) -> tuple[Estimator, str]:
     """Scores under comparison share one estimator, which all of them can support."""
     scores = range(len(analysis.names.scores))
     choices = [_choose(analysis, fit, score) for score in scores]
-    place = max(scores, key=lambda score: [IPW, REGRESSION, FLEXIBLE].index(choices[score][0]))
-    estimator, reason = choices[place]
-    if len(set(choices)) > 1:
+    place = max(scores, key=lambda i: [IPW, REGRESSION, FLEXIBLE].index(choices[i].estimator))
+    estimator, reason = choices[place].estimator, choices[place].reason
+    if any(choice.estimator is not estimator for choice in choices):
         reason = f"For {analysis.names.scores[place]}: {reason[0].lower()}{reason[1:]}"
-    if len(scores) > 1 and all(why == _LITTLE_TO_GAIN for _, why in choices):
+    if len(scores) > 1 and all(choice.optional for choice in choices):
         # Two policies match different clusters, so little of IPW's noise cancels between them.
         exact, smooth = (
             sum(area_difference(fit(e, 0).gain, fit(e, other).gain).se[0] for other in scores[1:])
@@ -58,7 +64,10 @@ def choose(analysis: Analysis, fit: Fitter) -> tuple[Estimator, str]:
         if exact > WORTH * smooth and not any(
             overrules(fit(FLEXIBLE, score), fit(REGRESSION, score)) for score in scores
         ):
-            return REGRESSION, _TELLS_LESS
+            return (
+                REGRESSION,
+                "Cluster IPW would assume nothing, but it tells scores apart less well.",
+            )
     return estimator, reason
 
 
@@ -75,19 +84,27 @@ def _error(fit: Fit) -> float:
     return max(float(np.nanmean(fit.gain.intervals.se)), 1e-300)
 
 
+def _margin(fit: Fit) -> float:
+    """The mean reach of the intervals, on the side where it is shorter."""
+    intervals = replace(fit.gain.intervals, possible=ANYTHING)
+    return float(np.nanmean(np.abs(intervals.limits() - intervals.mean), axis=1).min())
+
+
 def overrules(looser: Fit, regression: Fit) -> bool:
     """If the regression's prior holds, the curve that assumes less has the smaller bias."""
     pairs = zip(looser.curves, regression.curves, strict=True)
     return any(largest_z(replace(a, bias=None), b) > ALARM for a, b in pairs)
 
 
-def _choose(analysis: Analysis, fit: Fitter, score: int) -> tuple[Estimator, str]:
+def _choose(analysis: Analysis, fit: Fitter, score: int) -> _Choice:
     if analysis.largest == 1:
-        return IPW, "Each cluster has one unit, so there is no interference to allow for."
+        return _Choice(IPW, "Each cluster has one unit, so there is no interference to allow for.")
     if analysis.assignment.whole_clusters:
-        return IPW, "Whole clusters were treated, so they can be compared with no model."
+        return _Choice(IPW, "Whole clusters were treated, so they can be compared with no model.")
     if analysis.assignment.exact:
-        return IPW, "The clusters were given the policies themselves, so no model is needed."
+        return _Choice(
+            IPW, "The clusters were given the policies themselves, so no model is needed."
+        )
     try:
         exact: Fit | None = fit(IPW, score)
     except QiniError:  # its weights overflow
@@ -102,19 +119,24 @@ def _choose(analysis: Analysis, fit: Fitter, score: int) -> tuple[Estimator, str
                 'curve without an assumption: estimator="additive" gives one, if effects add up. '
                 f"For one that assumes less, test one arm at a time. {NEXT_EXPERIMENT}"
             )
-        return IPW, "Enough clusters match each policy, so nothing has to be assumed."
+        return _Choice(IPW, "Enough clusters match each policy, so nothing has to be assumed.")
     chosen = fit(REGRESSION, score)
     if not chosen.valid or not chosen.gain.identified[1:].any():
-        return REGRESSION, "No estimator can be trusted with this assignment."
+        return _Choice(REGRESSION, "No estimator can be trusted with this assignment.")
     reason = "Too few clusters match each policy to assume nothing."
     if exact:
         times = _error(exact) / _error(chosen)
-        reason = f"Cluster IPW would assume nothing, but its error is {times:.1f} times as large."
+        reason = (
+            f"Cluster IPW would assume nothing, but its standard error is {times:.1f} times as "
+            "large."
+        )
     if overrules(flexible := fit(FLEXIBLE, score), chosen):
         chosen = flexible
         reason = "The data show more curvature than the usual penalty allows, so it was weakened."
     if exact and overrules(exact, chosen):
-        return IPW, "The data contradict the regression, and enough clusters match each policy."
-    if exact and _error(exact) <= WORTH * _error(chosen):
-        return IPW, _LITTLE_TO_GAIN
-    return chosen.estimator, reason
+        why = "The data contradict the regression, and enough clusters match each policy."
+        return _Choice(IPW, why)
+    if exact and (_error(exact) <= WORTH * _error(chosen) or _margin(exact) <= _margin(chosen)):
+        why = "Enough clusters match each policy, and a model would gain little."
+        return _Choice(IPW, why, optional=True)
+    return _Choice(chosen.estimator, reason)

@@ -122,12 +122,22 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
     )
 
 
+def _extrapolates(fit: Fit) -> bool:
+    """Whether the regression has only its prior for what treating none does."""
+    is_regression = fit.estimator.ridge is not None and not fit.estimator.by_unit
+    if not is_regression or fit.analysis.largest == 1 or fit.responses[0].constant:
+        return False
+    return fit.analysis.untreated_clusters < FEW_UNTREATED
+
+
 def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
     design = analysis.verdict.cautions(fit.estimator.order == 0)
     if not fit.valid:  # all else would follow from this, or contradict it
         return (*design, *analysis.names.cautions)
     found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
+    if fit.augmented and analysis.size_responds:
+        found.append(_size_caution(fit))
     if (units := fit.gain.sampling.units) < FEW_CLUSTERS:
         finding = (
             f"Too few units carry the weight: a few of {analysis.names.unit!r} are in so many "
@@ -136,8 +146,7 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
         )
         advice = "Next time, randomise the most shown units anew in each cluster."
         found.append(Caution("few units", finding, advice))
-    extrapolates = fit.estimator.ridge and not fit.estimator.by_unit
-    if extrapolates and analysis.largest > 1 and analysis.untreated_clusters < FEW_UNTREATED:
+    if _extrapolates(fit):
         finding = (
             "The design leaves hardly any cluster wholly untreated, so these data do not show what "
             "treating none does. Every gain is extrapolated to it, and the intervals allow only "
@@ -145,6 +154,23 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
         )
         found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
     return tuple(found)
+
+
+def _size_caution(fit: Fit) -> Caution:
+    names = fit.analysis.names
+    finding = (
+        f"The number of rows in a cluster of {names.cluster!r} differs with its treatment, beyond "
+        "chance. The treatment may change how many rows a cluster has."
+    )
+    if fit.responses[0].by_size:
+        finding += (
+            " The outcome model adjusts for that number, and so leaves out any gain that comes "
+            "through it."
+        )
+        advice, call = 'Use estimator="auto", which then does not adjust.', {"estimator": "auto"}
+        return Caution("size responds", finding, advice, call=call)
+    finding += " The gain includes what comes through that, as it compares clusters' totals."
+    return Caution("size responds", finding, 'Read it per cluster, and not with per="unit".')
 
 
 def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
@@ -157,6 +183,8 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
         return [Caution("no outcome", finding)]
     high = estimator.order > 1 and not fit.reason and not estimator.ridge
     fix = 'estimator="auto" or more clusters' if high else "more clusters"
+    if not high and _extrapolates(fit):
+        fix = "a design that leaves more clusters wholly untreated"
 
     def widened(kind: str, cause: str, advice: str) -> list[Caution]:
         finding = (
@@ -184,6 +212,11 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
             f'for {estimator.title}: large ones almost never match a policy. Use estimator="auto".'
         )
         return widened("few clusters", count, advice)
+    if intervals.few_events[intervals.too_few].mean() > 0.5:
+        cause = (
+            f"{names.outcome!r} seldom differs from its usual value, so few events carry the weight"
+        )
+        return widened("few events", cause, f"It takes {fix}.")
     if effective >= FEW_CLUSTERS:  # so the count is not the cause
         cause = "some clusters had little chance of matching a policy (poor overlap)"
         advice = f"It takes {fix}, or propensities further from 0 and 1."

@@ -53,12 +53,14 @@ def fit_curve(
 ) -> Fit:
     """One estimator on one score, worked out once. By default as tests need it, not as asked."""
     n_points = n_points or analysis.default_points
-    centred = centred or analysis.augmented or estimator.ridge is not None
+    centred = centred or estimator.ridge is not None
+    if analysis.augmented and not analysis.size_responds:
+        centred = True  # it makes no difference, so both share one fit
     key = ("fit", estimator.name, estimator.ridge, score, n_points, centred)
     if key not in analysis.memo:
         check_suits(estimator, analysis)
         responses = residuals(analysis, estimator, centred)
-        cuts = cut_ranking(analysis, score, n_points, centred)
+        cuts = cut_ranking(analysis, score, n_points, centred or analysis.augmented)
         fit = (_penalised if estimator.ridge else fit_at)(analysis, estimator, responses, cuts)
         # Without the analysis itself: a cycle would keep the rows alive until a collection.
         analysis.memo[key] = fit.responses, fit.cuts, fit.gain, fit.cost

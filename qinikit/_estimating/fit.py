@@ -50,6 +50,13 @@ class Fit:
         return self.gain.sampling.valid
 
     @property
+    def assumes_no_harm(self) -> bool:
+        """Whether the gain's intervals are uneven, as they take the first and the last treated
+        unit of a cluster to do no harm where the rest help."""
+        bias = self.gain.bias
+        return bool(bias and bias.prior.sign and self.analysis.largest > 1)
+
+    @property
     def score_name(self) -> str:
         return self.analysis.names.scores[self.cuts.axis.score]
 

@@ -1,6 +1,7 @@
 """What an estimator weights: the outcome and any cost, less a prediction of each."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from qinikit._uncertainty.bias import Prior
 from qinikit._uncertainty.intervals import ANYTHING
 from qinikit.estimators._rule import Estimator
 
+#: Events are rare if one is this many times the totals' spread: for a 0/1 total, 1 in 10 or fewer.
+RARE = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -21,34 +25,83 @@ class Response:
     prior: Prior | None = None  # for a penalised estimator
     #: Where the intervals of its gains stop. Those of the paper's estimators do not.
     possible: tuple[float, float] = ANYTHING
+    #: For a centred response: how far the mean total is from the lowest that was seen, or from the
+    #: highest if that is nearer. For sales, it is the mean total.
+    room: float = np.inf
+    #: What one event adds to a total, if a centred response has rare events.
+    rare_event: float = 0.0
+    by_size: bool = True  # whether the prediction follows the cluster's number of rows
+    constant: bool = False  # whether every cluster has the same total, so that all gains are 0
 
 
 def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
-    """By the user's model; or else less a mean, if `centred`; or else as they are."""
-    by_unit, memo, request = estimator.by_unit, analysis.memo, analysis.request
-    if analysis.has_model:
-        key = "model", by_unit
-        if key not in memo and not analysis.can_refit:
-            return memo["model", not by_unit]
-        if key not in memo:
-            found = augment(
-                analysis.experiment, request.model, by_unit, request.folds, request.seed
-            )
-            memo[key] = [Response(*pair) for pair in found]
-        return memo[key]
+    """Less the user's model or a mean, if they asked for one or `centred`; or else as they are."""
+    by_unit, memo, experiment = estimator.by_unit, analysis.memo, analysis.experiment
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
-    plain = [observed(analysis.experiment, role, by_unit) for role in roles]
-    if not centred:
+    plain = [observed(experiment, role, by_unit) for role in roles]
+    if not (centred or analysis.augmented):
         return [Response(values) for values in plain]
-    # A penalised estimator takes the mean of all units, so it depends on no seed and no label.
-    key = ("mean", False) if estimator.ridge else ("cross-fitted mean", by_unit)
+    # The paper's estimators keep the model that the user gave them, and a caution says the rest.
+    by_size = not (centred and analysis.size_responds)
+    if analysis.has_model and (by_size or not by_unit):
+        key = "model", by_unit, by_size
+    elif estimator.ridge or not by_size:
+        # The mean of all clusters, so that a penalised estimator depends on no seed and no label.
+        key = "mean", by_unit and not estimator.ridge, by_size
+    else:
+        key = "cross-fitted mean", by_unit, by_size
+    if key not in memo and key[0] == "model" and not analysis.can_refit:
+        other = "model", not by_unit, by_size
+        key = other if other in memo else ("mean", by_unit, by_size)
     if key not in memo:
-        if estimator.ridge:
-            memo[key] = less_the_mean(analysis.experiment, plain)
+        request = analysis.request
+        if key[0] == "model":
+            pairs = augment(
+                experiment, request.model, by_unit, request.folds, request.seed, by_size
+            )
+            found = [Response(*pair, by_size=by_size) for pair in pairs]
+        elif key[0] == "mean":
+            found = less_the_mean(experiment, plain, by_size)
         else:
-            folds = cluster_folds(analysis.experiment, request.folds, request.seed)
-            memo[key] = less_fold_means(analysis.experiment, plain, by_unit, folds, request.folds)
+            folds = cluster_folds(experiment, request.folds, request.seed)
+            found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
+        memo[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
+    if analysis.same_total is not None and not by_unit:
+        outcome, *cost = memo[key]
+        return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
     return memo[key]
+
+
+@per_part
+def _zeros(experiment: Experiment) -> Floats:
+    return np.zeros(experiment.n_units)
+
+
+def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
+    if ("rarity", role) not in analysis.memo:
+        found = _total_sums(analysis.experiment, role)
+        with np.errstate(all="ignore"):  # an overflow is refused with the curve
+            total, rows, squares, products, row_squares = found["sums"] / analysis.n_clusters
+            mean = total / rows
+            room = rows * min(mean - min(found["means"]), max(found["means"]) - mean)
+            variance = squares - 2 * mean * products + mean**2 * row_squares
+            if not room > 1e-9 * abs(total):  # every row has the same value
+                room = np.inf
+            # For events of one size, variance / room is that size.
+            event = variance / room if variance > (RARE * room) ** 2 else 0.0
+        analysis.memo["rarity", role] = room, event
+    room, event = analysis.memo["rarity", role]
+    return replace(response, room=float(room), rare_event=float(event))
+
+
+@summed
+def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
+    """Of the clusters' totals and numbers of rows; and the lowest and highest mean of a row."""
+    totals, rows = experiment.totals(getattr(experiment, role)), 1.0 * experiment.row_counts
+    means = totals / rows
+    with np.errstate(all="ignore"):
+        sums = np.array([totals.sum(), rows.sum(), totals @ totals, totals @ rows, rows @ rows])
+    return {"sums": sums, "means": {float(means.min()), float(means.max())}}
 
 
 def bounded(analysis: Analysis, responses: list[Response]) -> list[Response]:
@@ -57,21 +110,31 @@ def bounded(analysis: Analysis, responses: list[Response]) -> list[Response]:
     return [replace(r, possible=ends) for r, ends in zip(responses, ranges, strict=False)]
 
 
-def less_the_mean(experiment: Experiment, plain: list[Floats]) -> list[Response]:
-    rows, *totals = _weighted_sums(experiment, *plain)
-    pairs = zip(plain, totals, strict=True)
-    return [Response(_less(experiment, values, total / rows), "mean") for values, total in pairs]
+def less_the_mean(experiment: Experiment, plain: list[Floats], by_size: bool) -> list[Response]:
+    """A cluster loses the mean of a row for each of its rows, or else the mean total."""
+    rows, *totals = _weighted_sums(experiment, by_size, *plain)
+    return [
+        Response(_less(experiment, by_size, values, total / rows), "mean", by_size=by_size)
+        for values, total in zip(plain, totals, strict=True)
+    ]
+
+
+def _shares(experiment: Experiment, by_size: bool) -> Floats | float:
+    """How many times the mean each unit is expected to have."""
+    if not by_size:
+        return (1 / experiment.sizes)[experiment.cluster]
+    return 1.0 if experiment.stands_for is None else experiment.stands_for
 
 
 @summed
-def _weighted_sums(experiment: Experiment, *plain: Floats) -> Floats:
-    rows = np.ones(experiment.n_units) if experiment.stands_for is None else experiment.stands_for
-    return np.array([experiment.weighted(values).sum() for values in (rows, *plain)])
+def _weighted_sums(experiment: Experiment, by_size: bool, *plain: Floats) -> Floats:
+    shares = np.broadcast_to(_shares(experiment, by_size), experiment.n_units)
+    return np.array([experiment.weighted(values).sum() for values in (shares, *plain)])
 
 
 @per_part
-def _less(experiment: Experiment, values: Floats, mean: float) -> Floats:
-    return values - (mean if experiment.stands_for is None else mean * experiment.stands_for)
+def _less(experiment: Experiment, by_size: bool, values: Floats, mean: float) -> Floats:
+    return values - mean * _shares(experiment, by_size)
 
 
 def less_fold_means(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._block import Block
 from qinikit._engine.axis import Axis
 from qinikit._engine.layout import Layout
 from qinikit._engine.terms import AtRandom, Terms, take_steps
@@ -49,11 +50,49 @@ def sum_terms(
     found["points"], found["area"] = curve_sums(assignment, terms)
     found["unseen"] = unseen_outcome(assignment, estimator, response.values, layout, n_clusters)
     found["rare"] = rare_draws(assignment, response.values, layout, estimator.order == 0, at_random)
+    if response.rare_event:
+        found["weights"] = _weight_powers(assignment, estimator, response, layout, at_random)
     if estimator.ridge and response.prior:
         found["missed"], _, found["units"] = missed_shapes(
             assignment, layout, estimator.ridge, response.prior.penalty, at_random
         )
     return found
+
+
+def _weight_powers(
+    assignment: Assignment,
+    estimator: Estimator,
+    response: Response,
+    layout: Layout,
+    at_random: bool,
+) -> Floats:
+    """(2, points): Σω² and Σω⁴ of the weights ω that an event would get in each cluster."""
+    experiment, p = assignment.experiment, assignment.propensity
+    with np.errstate(all="ignore"):  # an overflow is refused with the intervals
+        if estimator.by_unit:  # about that of the unit's own coin
+            own = np.where(experiment.treated, p, 1 - p)
+            squares = experiment.weighted(1 / np.where(own > 0, own, 1)) ** 2
+            return np.outer([squares.sum(), squares @ squares], np.ones(len(layout.fractions)))
+        one = experiment.weighted((1 / experiment.sizes)[experiment.cluster])
+        how = {"penalty": response.prior.penalty} if response.prior else {}
+
+        def squared(block: Block) -> Floats:
+            if at_random:
+                return estimator.random_gain(assignment, block, one, layout.fractions, **how) ** 2
+            weights = estimator.terms(assignment, block, one, **how)
+            return (weights - weights[0]) ** 2
+
+        sums = (AtRandom(layout, squared) if at_random else take_steps(layout, squared)).sums()
+    return np.array([sums.total, sums.squares])
+
+
+def _one_event(response: Response, sums: dict[str, Any], n: int) -> Floats | float:
+    """What one more event would add to each gain, in the arm whose weights are the heavier."""
+    if not response.rare_event:
+        return 0.0
+    with np.errstate(all="ignore"):
+        heavy = np.sqrt(sums["weights"][1] / sums["weights"][0])
+    return np.nan_to_num(heavy, posinf=0) * response.rare_event / n
 
 
 def attach_intervals(
@@ -67,7 +106,7 @@ def attach_intervals(
 ) -> Curve:
     """The curve of the terms' means. `Curve.intervals` works the ends out from what it is given."""
     refuse_overflow(sums["points"])
-    exact = cuts.amounts == 0
+    exact = (cuts.amounts == 0) | response.constant
     undrawn = never_drawn(sums["rare"], len(exact)).sum(axis=0)[:-1]
     return Curve(
         analysis.assignment,
@@ -81,6 +120,7 @@ def attach_intervals(
         unseen=np.maximum(sums["unseen"], undrawn / analysis.n_clusters) * ~exact,
         bias=Bias.of(sums["missed"] / sums["units"], response.prior) if response.prior else None,
         possible=response.possible,
+        one_event=_one_event(response, sums, analysis.n_clusters) * ~exact,
     )
 
 

@@ -44,19 +44,26 @@ def _gaps(experiment: Experiment) -> str:
 
 
 def augment(
-    experiment: Experiment, model: Any, by_unit: bool, folds: int, seed: int
+    experiment: Experiment, model: Any, by_unit: bool, folds: int, seed: int, by_size: bool = True
 ) -> list[tuple[Floats, str]]:
-    """The residual outcome, and the residual cost if there is one; each with its model's name."""
+    """The residual outcome, and the residual cost if there is one; each with its model's name.
+
+    The model sees each cluster's size, unless `by_size` is False.
+    """
     fold = cluster_folds(experiment, folds, seed)
     cluster, sizes = experiment.cluster, experiment.sizes
     if by_unit:
         fold = fold[cluster]
     numeric = numeric_features(experiment, by_unit)
+    if not by_size:
+        numeric.iloc[:, -1] = 1.0
 
     def residual(role: str, values: Floats, model: Any) -> tuple[Floats, str]:
         target = values if by_unit else experiment.totals(values)
         if model is None:
             model = "logit" if is_binary(target) else "ols"
+        if np.ptp(target) <= 1e-12 * abs(target[0]) and target[0]:  # as in a forced choice
+            return np.zeros(len(values)), describe(model)
         # A forest depends on the order of its training rows, so that order must not be the frame's.
         if isinstance(model, str):
             order = np.arange(len(target))

@@ -25,6 +25,16 @@ def _about(count: float) -> str:
     )
 
 
+def best_row(table: pd.DataFrame, one_policy: bool) -> pd.Series:
+    """The trusted row that reaches the precision soonest, or else the one with the least margin."""
+    # A trial of thresholds answers only for one score, so it leads only where one policy is asked.
+    order = table.assign(untrusted=~table["trusted"], last=table["confirms"] & (not one_policy))
+    order["too_small"] = ~table["trusted_now"]
+    needed = ["clusters_needed"] if "clusters_needed" in table else []
+    keys = ["untrusted", "last", *needed, "too_small", "margin"]
+    return order.sort_values(keys, kind="stable").iloc[0]
+
+
 def advise(
     table: pd.DataFrame, best: pd.Series, n: int, where: str, reading: str, precision: Any, gap: Any
 ) -> str:
@@ -33,14 +43,16 @@ def advise(
             "None of these designs gives a whole curve without an assumption that the data cannot "
             f"check. Add one whose share varies by cluster, such as {DESIGNS[2]}.{reading}"
         )
-    advice = (
-        f'Use {best["design"]} with estimator="auto". With {n:,} clusters, expect intervals of '
-        f"about ±{best['margin']:.2g} {where}.{reading}"
-    )
     # With enough clusters, "auto" turns from the regression to IPW.
     rows = table[table["estimator"].isin(["regression", "ipw"])]
     own = rows[(rows["design"] == best["design"]) & (rows["shows"] == best["shows"])]
-    trial = rows[rows["confirms"] & rows["trusted"]]
+    trial = rows[rows["confirms"] & rows["trusted_now"]]
+    advice = f'Use {best["design"]} with estimator="auto". '
+    if own["trusted_now"].any():
+        margin = own["margin"][own["trusted_now"]].min()
+        advice += f"With {n:,} clusters, expect intervals of about ±{margin:.2g} {where}.{reading}"
+    else:
+        advice += f"With only {n:,} clusters, its intervals {where} could not be trusted.{reading}"
     if best["confirms"]:
         advice += " Thresholds confirm one score; to explore, or to train a score, draw shares."
     elif len(trial):

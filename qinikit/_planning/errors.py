@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qinikit._engine.ranking import area_weights
-from qinikit._estimating.penalty import LEAST_EFFECT, prior_of
+from qinikit._estimating.penalty import CLEAR, LEAST_EFFECT, doubt, floor_scale, prior_of
+from qinikit._estimating.responses import RARE
 from qinikit._types import Floats, Ints
 from qinikit._uncertainty.bias import Bias, of_difference
 from qinikit._uncertainty.intervals import normal_quantile
@@ -36,6 +37,7 @@ class Population:
     scores: Floats | None  # (1 or 2, n), by cluster; None to make them up
     correlation: float  # of two made-up scores
     guess: float | None  # at the gain of treating all
+    room: float = np.inf  # as that of a `Response`
     fractions: Floats = field(default_factory=lambda: np.arange(1, N_POINTS + 1) / N_POINTS)
 
     @property
@@ -44,7 +46,11 @@ class Population:
 
     @property
     def effect(self) -> float:
-        return LEAST_EFFECT * self.spread if self.guess is None else self.guess
+        least = LEAST_EFFECT * floor_scale(self.spread, self.room)
+        return least if self.guess is None else self.guess
+
+    def doubt(self, se: float) -> float:
+        return float(doubt(se, self.room, self.spread > RARE * self.room))
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
         """Some clusters, evenly spread over the sizes; each unit's cluster; and the two scores."""
@@ -181,8 +187,9 @@ def regression_errors(
     picked, cluster, policies = _sampled(population, seed)
     sizes, variance = population.sizes[picked], population.by_size(population.variance)[picked]
     assert REGRESSION.ridge is not None
-    guess, error = np.array([population.effect]), additive.se[-1:] / np.sqrt(n)
-    prior = prior_of(guess, error, population.spread, n, REGRESSION.ridge.n_shapes)
+    guess, error = population.effect, additive.se[-1] / np.sqrt(n)
+    scales = population.spread, population.room, n, REGRESSION.ridge.n_shapes
+    prior = prior_of(guess + population.doubt(error), int(guess > CLEAR * error), *scales)
     added, gap_added, untreated = np.zeros(N_POINTS + 1), 0.0, 0.0
     misses = np.zeros((len(policies), REGRESSION.ridge.n_shapes))
     for size in np.unique(sizes).tolist():
@@ -238,7 +245,9 @@ def anonymous_errors(
         return np.sqrt(sum(squares) / len(sizes) / n)
 
     spillover = errors(1e9, np.full((1, len(sizes)), -1))
-    prior = prior_of(0 * spillover, spillover, population.spread, n, ridge.n_shapes)
+    prior = prior_of(
+        population.doubt(spillover[0]), 0, population.spread, population.room, n, ridge.n_shapes
+    )
     misses = np.zeros((N_POINTS + 1, ridge.n_shapes))
     for own, counts in groups:
         bias = ridge.missed(counts, prior.penalty)

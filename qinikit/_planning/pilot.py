@@ -20,8 +20,8 @@ from qinikit._types import Floats, Ints
 
 def read_pilot(
     df: Any, request: Request
-) -> tuple[tuple[Ints, Floats, Floats, Floats | None], float, float]:
-    """The first fields of a `Population`; a cluster's mean rows; and the share that can gain."""
+) -> tuple[tuple[Ints, Floats, Floats, Floats | None], float, float, float]:
+    """A `Population`'s first fields and `room`; a cluster's mean rows; the share that can gain."""
     roles = name_roles(df, request, "score", several=True)
     if not (len(roles["outcome"]) == 1 and roles["cluster"] and len(roles["score"]) <= 2):
         raise QiniError(
@@ -48,7 +48,7 @@ def read_pilot(
             raise QiniError(str(caution))
     y -= y.mean()
     totals = np.bincount(cluster, y).astype(float)
-    variance = totals**2
+    variance, room = totals**2, sizes.mean() * min(-(totals / sizes).min(), (totals / sizes).max())
     if not variance.max() > 1e-20 * np.square(y).sum() or not y.any():
         raise QiniError(
             "The pilot's clusters all have the same total, so it shows no spread. Pass sd=."
@@ -70,7 +70,8 @@ def read_pilot(
         ]
         scores = np.array(ranks)
     some = units > 0
-    return (units[some], variance[some], within[some], scores), sizes.mean(), some.mean()
+    fields = units[some], variance[some], within[some], scores
+    return fields, room, sizes.mean(), some.mean()
 
 
 def _unexplained(y: Floats, x: Floats) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qinikit._errors import QiniError
+from qinikit._estimating.auto import ENOUGH
 from qinikit._estimating.cautions import FEW_UNTREATED
 from qinikit._inputs.request import Request
 from qinikit._planning.errors import (
@@ -31,14 +32,12 @@ _ASSUMES = {
     "additive": "effects add up",
     "beta=2": "at most 2 treatments interact",
     "beta=3": "at most 3 treatments interact",
-    "regression": "totals change smoothly; its margin allows for curvature that cannot be measured",
+    "regression": "totals change smoothly; its margin allows for a bend as large as the effect",
     "anonymous": "only the share treated matters, and the spillover is small",
     "ipw": "nothing within a cluster, but enough clusters must match each policy",
 }
 _PENALISED = ("regression", "anonymous")
 _POWER = 0.8
-#: Only matches with an outcome carry weight, so IPW needs several times the usual least number.
-_MATCHES = 3 * FEW_CLUSTERS
 MOST_CLUSTERS = 1e10
 
 
@@ -116,7 +115,7 @@ def row_of(
     *targets: Any,
 ) -> dict[str, Any]:
     """`at` gives the errors at another number of clusters, and `point` picks those asked for."""
-    matches = FEW_UNTREATED if estimator == "regression" else _MATCHES
+    matches = FEW_UNTREATED if estimator == "regression" else ENOUGH
     if np.isnan(found.gap_se) and estimator == "ipw":  # whole policies were tried, and all count
         matches = FEW_CLUSTERS
     least = max(100, n * matches / max(found.matches, 1e-250))
@@ -128,10 +127,14 @@ def row_of(
         needed[name] = np.ceil(count)
     known = ~np.isnan(found.se)
     shows = "nothing" if not known.any() else "some points" if known[:-1].any() else "treating all"
-    trusted = known[point].all() and estimator in ("regression", "ipw") and found.matches >= matches
+    sound = known[point].all() and estimator in ("regression", "ipw")
+    # A count that is needed is never below `least`, so there enough clusters match.
+    trusted_now = sound and found.matches >= matches
+    reachable = any(count < MOST_CLUSTERS for count in needed.values())
     errors = {"error": _typical(found.se[point]), "margin": _typical(found.margin[point])}
     return (errors | needed) | {
         "shows": "the curve" if known.all() else shows,
-        "trusted": bool(trusted),
+        "trusted": bool(trusted_now or (sound and reachable)),
+        "trusted_now": bool(trusted_now),
         "assumes": _ASSUMES[estimator],
     }

@@ -1,5 +1,6 @@
 """Which design, and how many clusters."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -23,9 +24,9 @@ class Plan:
     table : DataFrame
         A row for each `design` and `estimator`: the standard `error` and the interval's half-width
         `margin`, as root mean squares along the curve; what the row `shows` and `assumes`; and
-        whether it is
-        `trusted`, so that its interval needs no assumption that the data cannot check. With a
-        precision it has `clusters_needed`, and with a gap `clusters_to_tell_apart`.
+        whether it is `trusted`, so that its interval needs no assumption that the data cannot
+        check. With a precision it has `clusters_needed`, and with a gap `clusters_to_tell_apart`.
+        A row is then also trusted if it would be with that many clusters.
     design : Design
         The recommended one.
     recommendation : str
@@ -37,6 +38,7 @@ class Plan:
     _points: pd.DataFrame
     _basis: str
     _unit: str
+    _designs: dict[str, Design]  # by their names in the table
 
     def to_frame(self) -> pd.DataFrame:
         """For each `design`, `estimator` and `fraction`: the expected `se` and `margin`."""
@@ -68,6 +70,8 @@ class Plan:
             "The narrowest row is not the best. An error counts noise alone, and a row that is not "
             "trusted can miss the truth by many times its margin."
         )
+        if len(self.table.filter(like="clusters").columns):
+            caution += " A row may be trusted only once it has the clusters that it needs."
         return [self.recommendation, caution, self._basis]
 
     def summary(self) -> str:
@@ -75,7 +79,7 @@ class Plan:
         *tables, (_, assumes) = self._tables().items()
         return text.page(
             text.facts(zip(("Advice", "Caution", "Based on"), self._lines(), strict=True)),
-            *(f"{title}\n{text.table(table)}" for title, table in tables),
+            *(f"{textwrap.fill(title, 80)}\n{text.table(table)}" for title, table in tables),
             "What each estimator assumes\n" + text.facts(assumes.itertuples(index=False)),
         )
 
@@ -92,7 +96,8 @@ class Plan:
                 ["trusted", "usable", "margin_all"], ascending=[False, False, True]
             )
             own = rows[rows["estimator"] == best["estimator"].iloc[0]]
-            short = str(name) if len(str(name)) < 40 else f"{str(name).partition('(')[0]}(…)"
+            kind = type(self._designs[str(name)]).__name__
+            short = str(name) if len(str(name)) < 40 else f"{kind}(…)"
             frames[short if short not in frames else str(name)] = pd.DataFrame(
                 {"fraction": own["fraction"], "gain": own["margin"]}
             )

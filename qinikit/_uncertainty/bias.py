@@ -1,7 +1,7 @@
 """The bias that a penalty could cause, which a bias-aware interval allows for.
 
-A penalised weight misses a known part of each shape. The data give the size of the effect, and the
-shapes are taken to be about that large. tutorials/reference/estimators.md has the formulas.
+A penalised weight misses a known part of each shape. The data give the size of the shapes, in
+`_estimating/penalty.py`. tutorials/reference/estimators.md has the formulas.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,8 @@ class Prior:
     penalty: float
     effect: float  # per cluster
     jump: float  # the size of one at the first treated unit, or the last
-    sign: int  # of the effect, and so of a jump; 0 if the data do not show it
+    sign: int  # 1 where the effect is clearly positive, and so a jump is taken to be; or else 0
+    end_harms: bool = False  # whether the data show the first or last treated unit doing harm
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,7 @@ class Bias:
         """(2, figures): how far a jump could put the truth below the estimate, and above it."""
         if not self.prior.sign:
             return np.tile(np.abs(self.jumps).max(axis=1), (2, 1))
-        too_high = self.prior.sign * self.jumps
-        return np.maximum([too_high.max(axis=1), (-too_high).max(axis=1)], 0)
+        return np.maximum([self.jumps.max(axis=1), (-self.jumps).max(axis=1)], 0)
 
 
 def missed_shapes(
@@ -109,9 +109,7 @@ def of_difference(first: Bias | None, second: Bias | None, times: float = 1) -> 
         )
     # One response under one weight: the same shapes bend both curves, so only what they miss
     # differently is left.
-    both = Prior(
-        a.penalty, max(a.effect, b.effect), max(a.jump, b.jump), int(np.sign(a.sign + b.sign))
-    )
+    both = Prior(a.penalty, max(a.effect, b.effect), max(a.jump, b.jump), max(a.sign, b.sign))
     first, second = first.under(both), second.under(both)
     unshared = UNSHARED * (first.smooth + second.smooth) / 2
     return Bias(both, first.smooth - second.smooth, first.jumps - second.jumps, unshared)

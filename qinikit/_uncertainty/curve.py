@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +33,13 @@ class Curve:
     bias: Bias | None = None
     possible: tuple[float, float] = ANYTHING
     tails: Tails | None = None  # where they were judged on another curve
+    one_event: Any = 0.0  # at each point, what one more event of a rare outcome could add
 
     @cached_property
     def intervals(self) -> Intervals:
         tails = self.tails or Tails.of(self.sums, self.area_sums, self.sampling.n)
         beyond_noise = self.unseen, self.bias, self.possible, self.identified, self.exact
-        return intervals_of(self.sums, self.sampling, tails, *beyond_noise)
+        return intervals_of(self.sums, self.sampling, tails, *beyond_noise, self.one_event)
 
     @cached_property
     def area(self) -> Estimate:
@@ -51,13 +53,16 @@ class Curve:
             self.bias and self.bias.combined(weights[None]),
         )
         identified = self.identified[weights != 0].all()
-        return intervals_of(sums, self.sampling, tails, unseen, bias, self.possible, identified)
+        exact, one_event = self.exact[weights != 0].all(), np.sum(np.abs(weights) * self.one_event)
+        beyond_noise = unseen, bias, self.possible, identified, exact, one_event
+        return intervals_of(sums, self.sampling, tails, *beyond_noise)
 
     def less(self, other: "Curve", times: float, point: int) -> Intervals:
         """At one point, this gain less a multiple of another."""
         weights = 1.0 * (np.arange(len(self.unseen)) == point)
         sums = _combined(self.assignment, difference(self.terms, other.terms, times), weights)
-        both = replace(self, bias=of_difference(self.bias, other.bias, times), possible=ANYTHING)
+        bias = of_difference(self.bias, other.bias, times)
+        both = replace(self, bias=bias, possible=ANYTHING, exact=self.exact & other.exact)
         return both.figure(sums, weights, self.intervals.tails)
 
 

@@ -121,6 +121,7 @@ class Intervals:
     possible: tuple[float, float]  # the lowest and highest that the truth could be
     effective: Floats  # (Σ|term|)² / Σ term²: how many equal terms would weigh the same
     too_few: Bools  # where too few clusters carry the weight
+    few_events: Bools  # where that is because a rare outcome has few events in one arm
     poor_overlap: bool  # whether poor overlap is among the reasons
     tails: Tails
 
@@ -177,13 +178,19 @@ def intervals_of(
     possible: tuple[float, float],
     identified: Any = True,
     exact: Any = False,
+    one_event: Any = 0.0,
 ) -> Intervals:
-    """The last five are what the sums do not show, as in `Curve`."""
+    """The arguments from `unseen` on are fields of `Curve`, for these figures."""
     refuse_overflow(sums)
     level = sampling.level
     mean, se = sums.total / sampling.n, np.sqrt(sampling.variance(sums))
     effective = sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))
     uncertain = ~np.asarray(exact) & identified
+    # Centring gives every cluster a term, but a rare outcome's error rests on the events in the
+    # smaller arm. This is about their number.
+    with np.errstate(all="ignore"):
+        events = np.where(one_event > 0, (se / one_event) ** 2, np.inf)
+    effective, few_events = np.minimum(effective, events), (events < FEW_CLUSTERS) & uncertain
     poor_overlap = (unseen > se / 2) & uncertain
     too_few = poor_overlap | ((effective < FEW_CLUSTERS - 1e-6) & uncertain)
     allowance, jump_margins = np.zeros(len(se)), np.zeros((2, len(se)))
@@ -198,10 +205,11 @@ def intervals_of(
         half_width = half_width + tails.skew * (2 * z**2 + 1) / 3 * se
     if too_few.any():
         # Student's t, as if one more cluster had counted; then the outcome that went unseen.
-        wide = student_quantile(effective + 2, level) * np.hypot(error, tails.one_more) + unseen
+        noise = np.hypot(se, np.maximum(tails.one_more, one_event))
+        wide = np.hypot(student_quantile(effective + 2, level) * noise, z * allowance) + unseen
         half_width = np.where(too_few, np.maximum(wide, half_width), half_width)
     if not sampling.valid:
         half_width, possible = np.where(exact, 0, np.full(len(se), np.inf)), ANYTHING
     mean, se, half_width = (np.where(identified, x, np.nan) for x in (mean, se, half_width))
-    why_wide = effective, too_few, bool(poor_overlap.any()), tails
+    why_wide = effective, too_few, few_events, bool(poor_overlap.any()), tails
     return Intervals(mean, se, level, half_width, allowance, jump_margins, possible, *why_wide)

@@ -12,6 +12,7 @@ from qinikit._block import Block
 from qinikit._engine.layout import Layout
 from qinikit._engine.terms import take_steps
 from qinikit._types import Bools, Floats, Ints
+from qinikit._uncertainty.intervals import FEW_CLUSTERS
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import log_choose
@@ -50,7 +51,7 @@ def unseen_outcome(
         rarity = np.minimum(bits, 200).astype(np.intp)
         matches = worth * np.bincount(rarity, np.exp2(-bits))
         too_rare = np.cumsum(matches[::-1])[::-1] < FEW_MATCHES
-        if matches.sum() > 10 * FEW_MATCHES:  # a small stratum is no rarity, if its odds are fair
+        if matches.sum() > FEW_CLUSTERS:  # a small stratum is no rarity, if its odds are fair
             too_rare[:FAIR_ODDS] = False
         rare = clusters[too_rare[rarity]]
         return float(bounds()[rare].sum()) if len(rare) else 0.0

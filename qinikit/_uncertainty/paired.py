@@ -34,7 +34,9 @@ def _without_sums(first: Curve, second: Curve) -> Curve:
         sampling=second.sampling if first.sampling.valid else first.sampling,
         unseen=np.maximum(first.unseen, second.unseen),
         identified=first.identified & second.identified,
+        exact=first.exact & second.exact,
         tails=None,
+        one_event=0.0,  # events fall on both sides of a difference alike
         bias=of_difference(first.bias, second.bias),
         possible=ANYTHING,
     )

@@ -148,6 +148,16 @@ def _moments(distribution: CountDistribution) -> Moments:
     return distribution.memo["regression"]
 
 
+def bends(distribution: CountDistribution) -> Floats:
+    """(M + 1, J): the shapes along the number treated, each less its best line under the design."""
+    if "bends" not in distribution.memo:
+        k, root = np.arange(distribution.size + 1.0), np.sqrt(distribution.realised)[:, None]
+        x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.size)
+        lines = x @ (np.linalg.pinv(root * x, rcond=1e-10) @ (root * curved))
+        distribution.memo["bends"] = (curved - lines) * distribution.likely[:, None]
+    return distribution.memo["bends"]
+
+
 @dataclass(frozen=True, eq=False)
 class Correction:
     """What the shapes add to the additive weight. Row 0 is treating none, and the rest gains."""

@@ -1,10 +1,11 @@
 """Do the intervals, tests and choices do what they promise? By simulation.
 
-    python -m tests.benchmarks.calibration [section ...]
+    python -m tests.benchmarks.calibration [--most REPETITIONS] [section ...]
 
 tutorials/reference/uncertainty.md has the current figures.
 """
 
+import argparse
 import sys
 import warnings
 from functools import partial
@@ -16,12 +17,25 @@ from joblib import Parallel, delayed
 from sklearn.tree import DecisionTreeRegressor
 
 import qinikit
+from qinikit._estimating.auto import FLEXIBLE
 from tests.plain import FORMULA, frame
-from tests.shapes import FIVE, MORE, SHAPES, SPILLOVERS, FieldTrial, Listings, Shape
+from tests.shapes import (
+    FIVE,
+    MIRROR,
+    MORE,
+    SHAPES,
+    SPILLOVERS,
+    TURNING,
+    FieldTrial,
+    Listings,
+    Shape,
+)
 from tests.unlike import UNLIKE, Unlike
 from tests.worlds import ROLES, Shop, Village, area, coverage_of, covers
 
 REPETITIONS = 1_000
+#: A cap on every section's repetitions, for a quicker run.
+most = REPETITIONS
 
 #: Each world with an estimator that is unbiased in it.
 UNBIASED = {
@@ -41,7 +55,8 @@ def _quietly(once, seed):
 
 
 def repeat(once, repetitions=REPETITIONS):
-    return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in range(repetitions)))
+    seeds = range(min(repetitions, most))
+    return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in seeds))
 
 
 FIFTEEN = [
@@ -74,14 +89,14 @@ def _drawn(kind, n, size, shares, seed):
 
 
 def _judged(curve, truth):
-    frame = curve.to_frame()[10::10]
+    frame, size = curve.to_frame()[10::10], np.abs(truth).mean()
     return {
-        "error": np.mean((frame["gain"] - truth) ** 2) / truth.mean() ** 2,
+        "error": np.mean((frame["gain"] - truth) ** 2) / size**2,
         "coverage": ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
-        "towards 0": (frame["gain"] - frame["lower"]).mean() / truth.mean(),
-        "away": (frame["upper"] - frame["gain"]).mean() / truth.mean(),
+        "towards 0": (frame["gain"] - frame["lower"]).mean() / size,
+        "away": (frame["upper"] - frame["gain"]).mean() / size,
         "chose ipw": curve.estimator == "ipw",
-        "overruled": "weakened" in curve._fit.reason,
+        "overruled": curve._fit.estimator is FLEXIBLE,
     }
 
 
@@ -99,13 +114,68 @@ def auto_once(kind, n, size, shares, seed):
     return _judged(df.qini(FORMULA, design=design, estimator="auto"), truth)
 
 
-def auto():
-    for (n, size), shares in SETTINGS:
+def _auto(settings):
+    for (n, size), shares in settings:
         setting, rows = {"N": n, "M": size, "shares": len(shares)}, {}
         for kind in AUTO_WORLDS:
             rows[kind] = _in_percent(repeat(partial(auto_once, kind, n, size, shares), 100))
             yield setting | {"world": kind} | rows[kind]
         yield setting | {"world": "the fifteen"} | dict(pd.DataFrame(rows)[FIFTEEN].mean(axis=1))
+
+
+def auto_large():
+    return _auto(SETTINGS[:2])
+
+
+def auto_small():
+    return _auto(SETTINGS[2:])
+
+
+def _turning(worlds, clusters):
+    """Errors and margins are over the mean size of the true gain, which may change its sign."""
+
+    def once(kind, n, size, shares, seed):
+        df, truth = _drawn(kind, n, size, shares, 100_000 * list(SHAPES).index(kind) + seed)
+        curve = df.qini(FORMULA, design=qinikit.designs.Saturation(shares), estimator="auto")
+        frame = curve.to_frame()[10::10]
+        held = ((frame["lower"] <= truth) & (truth <= frame["upper"])).to_numpy()
+        return _judged(curve, truth) | {"assumed no harm": curve._fit.assumes_no_harm, "held": held}
+
+    for (n, size), shares, kind in product(clusters, [FIVE, [0.5]], worlds):
+        runs = repeat(partial(once, kind, n, size, shares), 100)
+        worst = 100 * np.mean(list(runs.pop("held")), axis=0).min()
+        setting = {"N": n, "M": size, "shares": len(shares), "world": kind}
+        yield setting | _in_percent(runs) | {"worst point": worst}
+
+
+def turning_small():
+    """The aim is a coverage of 92% along the curve, and of 80% at its worst point."""
+    return _turning(TURNING | MIRROR, [(10_000, 5)])
+
+
+def turning_large():
+    return _turning(TURNING | MIRROR, [(100_000, 11)])
+
+
+def rare_events():
+    """No effect, in 50,000 rows. The aim is that at most 7% of runs exclude 0 with no warning."""
+
+    def once(rate, p, size, seed):
+        rng, found = np.random.default_rng(seed), {}
+        df = pd.DataFrame({"c": np.arange(50_000) // size, "s": rng.random(50_000)})
+        df["w"], df["y"] = 1 * (rng.random((2, 50_000)) < [[p], [rate]])
+        for estimator in ("auto", "additive"):
+            curve = df.qini(FORMULA, propensity=p, estimator=estimator)
+            frame = curve.to_frame()
+            for percent in (5, 10):
+                excludes = frame["lower"][percent] > 0 or frame["upper"][percent] < 0
+                found[f"{estimator}, {percent}%"] = excludes
+                found[f"{estimator}, {percent}%, unwarned"] = excludes and not curve._fit.cautions
+        return found
+
+    for size, rate, p in product([1, 5], [0.001, 0.003, 0.01, 0.99, 0.997], [0.1, 0.5, 0.8, 0.9]):
+        runs = repeat(partial(once, rate, p, size), 200)
+        yield {"M": size, "rate": rate, "propensity": p} | dict(100 * runs.mean())
 
 
 def confounding():
@@ -529,7 +599,8 @@ def bootstrap():
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(auto, confounding, the_papers_experiment, comparisons, villages),
+        *(auto_small, auto_large, turning_small, turning_large, rare_events),
+        *(confounding, the_papers_experiment, comparisons, villages),
         *(thresholds, balanced, listings, plans_of_one_policy),
         *(coverage, boundary, positivity, false_alarms),
         *(augmentation, beta, budgets, plans, bootstrap),
@@ -537,8 +608,17 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or SECTIONS:
-        table = pd.DataFrame(SECTIONS[section]())
-        print(
-            f"\n{section}\n{table.to_string(index=False, float_format='{:.2f}'.format, na_rep='')}"
-        )
+    parser = argparse.ArgumentParser()
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument("--most", type=int, default=most, help="repetitions, at most")
+    arguments = parser.parse_args()
+    most = arguments.most
+    for section in arguments.sections or SECTIONS:
+        rows = []
+        for row in SECTIONS[section]():  # a section can take an hour, so each row shows at once
+            rows.append(row)
+            print(
+                *(f"{x:.4g}" if isinstance(x, float) else x for x in row.values()), file=sys.stderr
+            )
+        table = pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format, na_rep="")
+        print(f"\n{section}\n{table}", flush=True)

@@ -174,13 +174,13 @@ def test_it_finds_the_curvature_that_the_default_misses_in_gain_cost_and_baselin
 
 def test_under_coins_the_interval_allows_for_a_jump_that_no_cluster_shows():
     world = Shape(0, "any one", n=5_000, size=16, shares=[0.5], noise=0.8)
-    with pytest.warns(QiniWarning, match="cannot tell what treating none does"):
+    with pytest.warns(QiniWarning, match="what treating none does"):
         found = world.data.qini(FORMULA, propensity=0.5, estimator="auto", n_points=10).to_frame()
     assert (world.truth() - found["gain"])[2] > 3 * found["se"][2]
     assert pd.Series(world.truth()).between(found["lower"], found["upper"]).all()
 
 
-def test_a_clear_effect_gets_a_margin_towards_zero_that_is_shorter_than_the_one_away():
+def test_only_a_clear_gain_gets_a_margin_towards_zero_that_is_shorter_than_the_one_away():
     df = Shape(0, "capacity", n=20_000, size=11, shares=[0.5], noise=0.3).data
     up, down = (
         df.assign(y=sign * df["y"]).qini(FORMULA, propensity=0.5, estimator="auto").at(fraction=0.3)
@@ -188,7 +188,11 @@ def test_a_clear_effect_gets_a_margin_towards_zero_that_is_shorter_than_the_one_
     )
     assert up.estimate - up.lower == pytest.approx(1.96 * np.hypot(up.se, up.allowance), rel=0.01)
     assert up.upper - up.estimate > 1.3 * (up.estimate - up.lower)
-    assert [down.lower, down.upper] == pytest.approx([-up.upper, -up.lower])
+    # A treatment that does harm in a crowd may still help alone, so both sides are long.
+    assert down.estimate == pytest.approx(-up.estimate)
+    assert [down.estimate - down.lower, down.upper - down.estimate] == pytest.approx(
+        [up.upper - up.estimate] * 2
+    )
 
 
 @pytest.mark.parametrize("name", BOTH)
@@ -274,10 +278,14 @@ def test_auto_says_what_it_chose_and_why(size, n, chosen, why):
 
 
 def lopsided(n=30_000):
-    """A cluster gains 1 if its first and last units are treated alike. The first scores highest."""
+    """A cluster gains if its first unit is treated as the second is, and loses if as the last is.
+
+    The first two score highest. Against the number treated alone, the total is flat.
+    """
     df = Shape(0, "additive", n=n, size=8).data
-    w, first = df["w"].to_numpy().reshape(-1, 8), np.arange(len(df)) % 8 == 0
-    return df.assign(s=df["s"] + 9 * first, alike=first * np.repeat(w[:, 0] == w[:, 7], 8))
+    w, place = df["w"].to_numpy().reshape(-1, 8), np.arange(len(df)) % 8
+    alike = 1 * (w[:, 0] == w[:, 1]) - (w[:, 0] == w[:, 7])
+    return df.assign(s=df["s"] + 9 * (place < 2), alike=(place == 0) * np.repeat(alike, 8))
 
 
 def test_auto_weakens_the_penalty_where_the_data_contradict_it():
@@ -286,15 +294,15 @@ def test_auto_weakens_the_penalty_where_the_data_contradict_it():
         for name in ("auto", "regression")
     )
     assert "weakened" in words(auto.summary()) and auto.penalty < plain.penalty
-    assert "used; the data contradict this" in plain.summary()
-    first, second = (curve.at(fraction=1 / 8) for curve in (auto, plain))
-    assert first.lower < -1 < first.upper
-    assert abs(first.estimate + 1) < 0.6 * abs(second.estimate + 1)
+    assert "the data contradict this" in words(plain.summary())
+    first, second = (curve.at(fraction=1 / 4) for curve in (auto, plain))
+    assert first.lower < 1 < first.upper
+    assert abs(first.estimate - 1) < 0.6 * abs(second.estimate - 1)
 
 
 def test_auto_also_does_so_where_only_the_cost_contradicts_it():
     df, how = lopsided(), HOW | {"estimator": "auto"}
-    df["k"] = df["w"] * (df.groupby("c")["w"].transform("sum") == 1)
+    df["k"] = 1 + df["alike"]
     assert "weakened" not in words(df.qini(FORMULA, **how).summary())
     assert "weakened" in words(df.qini(FORMULA, **how, cost="k").summary())
 
