@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from qinikit._checking.spillover import spillovers
-from qinikit._display import text
+from qinikit._display import about
+from qinikit._display.words import Words
 from qinikit._errors import QiniError, warn
 from qinikit._estimating.analysis import analyse, check_design
 from qinikit._estimating.estimate import estimate
@@ -435,8 +436,15 @@ def spillover(
     >>> bool(found.to_frame().set_index("effect")["upper"]["spillover_untreated"] < 0)
     True
     """
+    if "propensity" in misspelt:
+        raise QiniError(
+            "spillover compares clusters that drew different treated shares, so it takes the "
+            "column of those shares as saturation=, in place of propensity=. If every unit had "
+            "one propensity, there are no shares to compare: df.qini.diagnose(...), with that "
+            "propensity and any score, tests whether units interfere."
+        )
     analysis = analyse(df, Request.of_call(locals()), None)
     effects, groups, cautions = spillovers(analysis)
     warn(cautions)
-    facts = text.data_facts(analysis) + text.warning_facts(cautions)
-    return Spillover(effects, groups, analysis.names.outcome, analysis.request.level, facts)
+    described = about.data_facts(analysis), Words.of(analysis, "unit"), cautions
+    return Spillover(effects, groups, analysis.names.outcome, analysis.request.level, *described)

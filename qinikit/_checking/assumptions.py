@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import Enum
+from enum import auto as _next
 
 import numpy as np
 
@@ -24,13 +26,25 @@ from qinikit.estimators._rule import Estimator
 ALARM = 3.4
 
 
+class Gap(Enum):
+    """Why a row of the table has no figure."""
+
+    NEEDS_UNIT_OUTCOMES = _next()
+    NEEDS_ONE_PROPENSITY = _next()
+    UNSUPPORTED = _next()
+    FEW_MATCHES = _next()
+    INVALID = _next()
+    NOT_IDENTIFIED = _next()
+    UNBOUNDED = _next()  # the interval holds every possible gain
+
+
 @dataclass(frozen=True, eq=False)
 class Row:
     estimator: Estimator
     fit: Fit | None  # centred, unless it is the one that was used
     used: bool = False
     contradicted: bool = False
-    why_not: str = ""  # where there is no fit
+    gap: Gap | None = None  # where there is no fit
 
 
 def assumptions(fit: Fit) -> list[Row]:
@@ -41,6 +55,11 @@ def assumptions(fit: Fit) -> list[Row]:
     return fit.memo["assumptions"]
 
 
+def family(estimator: Estimator) -> str:
+    """Its name, where β = 1 is the additive estimator."""
+    return ADDITIVE.name if estimator.name == of_order(1).name else estimator.name
+
+
 def _listed(fit: Fit) -> list[Estimator]:
     design, own = fit.analysis.assignment, fit.estimator
     listed = [IPW, REGRESSION, ANONYMOUS, ADDITIVE, NAIVE]
@@ -48,9 +67,9 @@ def _listed(fit: Fit) -> list[Estimator]:
         listed = [IPW, NAIVE]
     elif design.several_arms:
         listed = [IPW, of_order(2), ADDITIVE, NAIVE]
-    premises = [estimator.premise for estimator in listed]
-    if own.premise in premises:
-        listed[premises.index(own.premise)] = own
+    names, name = [estimator.name for estimator in listed], family(own)
+    if name in names:
+        listed[names.index(name)] = own
     else:
         listed.insert(max(len(listed) - 3, 1), own)
     return listed
@@ -62,15 +81,15 @@ def _centred(fit: Fit, estimator: Estimator) -> Row:
         found = fit_curve(fit.analysis, estimator, fit.cuts.axis.score)
     except QiniError:  # it does not suit these data, or its weights overflow
         if estimator.by_unit and names.cluster_outcome:
-            return Row(estimator, None, why_not="needs units' outcomes")
+            return Row(estimator, None, gap=Gap.NEEDS_UNIT_OUTCOMES)
         if estimator.needs_one_propensity and (names.eligible or names.unit):
-            return Row(estimator, None, why_not="not supported here")
+            return Row(estimator, None, gap=Gap.UNSUPPORTED)
         uneven = estimator.needs_one_propensity
-        return Row(estimator, None, why_not="needs equal chances" if uneven else "too few matches")
+        return Row(estimator, None, gap=Gap.NEEDS_ONE_PROPENSITY if uneven else Gap.FEW_MATCHES)
     if not found.valid:
-        return Row(estimator, None, why_not="not valid here")
+        return Row(estimator, None, gap=Gap.INVALID)
     if estimator is IPW and found.gain.identified[1:].any() and not auto.enough_matches(found):
-        return Row(estimator, None, why_not="too few matches")
+        return Row(estimator, None, gap=Gap.FEW_MATCHES)
     return Row(estimator, found)
 
 
@@ -123,15 +142,3 @@ def gain_at(fit: Fit, fraction: float, scale: float = 1) -> Decision:
         known = fraction if fit.analysis.reachable else float(nearest)
         fit.memo["at", fraction, scale] = at_fractions(fit, [known], scale)[0]
     return fit.memo["at", fraction, scale]
-
-
-def second_opinion(fit: Fit, decision: Decision, scale: float) -> Decision | None:
-    """The same policy by "auto", where the default estimator was used and they differ enough."""
-    if fit.estimator is not ADDITIVE or not fit.valid or fit.analysis.largest == 1:
-        return None
-    safe = safe_fit(fit)
-    if safe is None or not decision.fraction:
-        return None
-    other = gain_at(safe, decision.fraction, scale)
-    outside = other.estimate < decision.lower or other.estimate > decision.upper
-    return other if outside or (other.includes_zero and not decision.includes_zero) else None

@@ -1,9 +1,10 @@
-"""Evidence on which estimator an experiment can support, and the advice that follows from it.
+"""Evidence on which estimator an experiment can support.
 
 Every fit here is centred, so that no verdict depends on the outcome's level.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +24,8 @@ from qinikit.estimators._registry import look_up
 NESTED = ("naive", "additive", "beta=2", "beta=3")
 #: Two estimators agree only if the data rule out, everywhere, a gap of this share of the top gain.
 TOLERANCE = 0.25
+#: Up to three pairs are tested, so a larger p-value than this is only a hint.
+FIRM = 0.01
 
 
 @dataclass(frozen=True)
@@ -85,64 +88,49 @@ def paired_tests(fits: dict[str, Fit], of: str) -> list[PairedTest]:
     return tests
 
 
-def advise(
-    analysis: Analysis, fits: dict[str, Fit], chosen: Fit | None, tests: list[PairedTest]
-) -> list[str]:
-    if not analysis.verdict.valid():
-        return list(map(str, analysis.verdict.cautions()))
-    if analysis.largest == 1:
-        return [
-            "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
-            "units interfere. If they can, name the cluster that they share."
-        ]
-    if not analysis.has_outcome:
-        return ["The outcome is 0 in every row, so the data cannot tell anything."]
-    if not any(np.nanmax(fit.gain.intervals.se) > 0 for fit in fits.values()):
-        return ["The outcome is the same in every row, so the data cannot tell anything."]
-    if chosen is None and "additive" not in fits:
-        return [why_unidentified(analysis, ADDITIVE)]
-    if chosen is not None and not chosen.gain.identified.all():
-        return [why_unidentified(analysis, chosen.estimator), _use_auto(chosen)]
+class Evidence(Enum):
+    """Against an estimator's assumption."""
+
+    FIRM = auto()
+    HINT = auto()
+    NONE = auto()
+
+
+@dataclass(frozen=True)
+class Question:
+    """The one verdict on a question, from the paired tests and the table of assumptions."""
+
+    evidence: Evidence
+    test: PairedTest | None  # the one to quote
+
+
+def _question(tests: list[PairedTest], contradicted: bool) -> Question:
+    differing = [test for test in tests if test.verdict == "differ"]
+    firm = [test for test in differing if test.p_value < FIRM]
+    if firm or contradicted:
+        return Question(Evidence.FIRM, (firm or differing)[-1] if differing else None)
+    if differing:
+        return Question(Evidence.HINT, differing[-1])
+    return Question(Evidence.NONE, tests[0] if tests else None)
+
+
+def questions(tests: list[PairedTest], contradicted: set[str]) -> tuple[Question, Question]:
+    """Do units interfere, and do treatments interact? If they interact, units also interfere."""
     gains = [test for test in tests if test.of == "gain"]
-    advice = [_interference(test) for test in gains if test.simpler == "naive"]
-    if chosen is not None:
-        advice.append(_use_auto(chosen))
-    if differing := [r for r in gains if r.verdict == "differ" and r.simpler != "naive"]:
-        test = differing[-1]
-        advice.append(
-            f"Treatments interact: at the fraction {test.fraction:.3g} the {test.simpler} curve is "
-            f"off from {test.richer} by {test.gap:.2g}. Do not rely on the default estimator."
-        )
-    elif "additive" in fits:
-        advice.append(
-            "The tests found no interaction, but they are weak, so that is no ground to trust the "
-            "default estimator, which assumes none."
-        )
-    costs = [r for r in tests if r.of == "cost" and r.verdict == "differ"]
-    if any(test.verdict == "differ" for test in gains):  # the naive estimator is already out
+    interact = _question([t for t in gains if t.simpler != "naive"], "additive" in contradicted)
+    implied = "naive" in contradicted or interact.evidence is Evidence.FIRM
+    return _question([t for t in gains if t.simpler == "naive"], implied), interact
+
+
+def interfering_cost(
+    tests: list[PairedTest], gains: tuple[Question, Question]
+) -> PairedTest | None:
+    """A test of the cost that rules out an estimator which the gain had left standing."""
+    interfere, interact = gains
+    costs = [test for test in tests if test.of == "cost" and test.verdict == "differ"]
+    if interfere.evidence is Evidence.FIRM:
         costs = [test for test in costs if test.simpler != "naive"]
-    if costs and not (
-        differing and NESTED.index(differing[-1].richer) >= NESTED.index(costs[-1].richer)
-    ):
-        test = costs[-1]
-        advice.append(
-            f"Costs interfere: at the fraction {test.fraction:.3g} the {test.simpler} budget is "
-            f"too {'high' if test.gap > 0 else 'low'} by {abs(test.gap):.2g}. Set a budget by "
-            f'estimator="auto", or at least by estimator="{test.richer}".'
-        )
-    return advice
-
-
-def _interference(test: PairedTest) -> str:
-    return {
-        "differ": f"Units interfere: at the fraction {test.fraction:.3g} the naive curve is off "
-        f"from the additive one by {test.gap:.2g}. Do not use the naive curve.",
-        "agree": f"The naive and additive curves agree to within {test.most:.2g}. They can both be "
-        "wrong, if treatments interact.",
-        "cannot tell": "The data cannot tell whether units interfere: the naive curve could be off "
-        f"by as much as {test.most:.2g}.",
-    }[test.verdict]
-
-
-def _use_auto(chosen: Fit) -> str:
-    return f'Use estimator="auto", which here is {chosen.estimator.title}. {chosen.reason}'
+    if interact.evidence is Evidence.FIRM:
+        settled = NESTED.index(interact.test.richer if interact.test else "beta=2")
+        costs = [test for test in costs if NESTED.index(test.richer) > settled]
+    return costs[-1] if costs else None

@@ -1,14 +1,16 @@
 """Reading a curve at one fraction or budget, as one real policy."""
 
 import math
+import textwrap
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_FLOOR, Decimal
 from typing import Any
 
 import numpy as np
 from pandas.api.types import is_list_like
 
 from qinikit._deciding import budget as search
+from qinikit._deciding.rule import Rule
+from qinikit._display.text import WIDTH, Lazy
 from qinikit._engine.upgrades import FREE
 from qinikit._errors import QiniError, between
 from qinikit._estimating.cautions import why_unidentified
@@ -50,12 +52,13 @@ class Decision(Estimate):
     arms: dict[Any, float] | None = field(default=None, hash=False)
     rule: str = ""
     allowance: float = 0.0
-    #: The answer in the user's own words, which only the curve knows.
-    _text: str = field(default="", init=False, compare=False)
+    _rule: Rule | None = field(default=None, compare=False)
+    #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
+    _text: Lazy | str = field(default="", init=False, compare=False)
 
     def __repr__(self) -> str:
         if self._text:
-            return self._text
+            return str(self._text)
         cost, spread = self.cost, ""
         if cost is not None and 0 < cost.upper - cost.lower < math.inf:
             spread = f" ({cost.lower:.4g} to {cost.upper:.4g})"
@@ -64,41 +67,22 @@ class Decision(Estimate):
         if self.arms:
             counts = list(self.arms.items())[1:]
             whom = ", ".join(f"{count:,.0f} units with {arm!r}" for arm, count in counts)
-        return f"Gain {super().__repr__()}\nfor {price}treating {whom}: {self.rule}"
+        lines = f"Gain {super().__repr__()}", f"for {price}treating {whom}: {self.rule}"
+        return "\n".join(textwrap.fill(line, WIDTH) for line in lines)
 
 
-def threshold_text(threshold: Any, below: Any, share: float) -> str:
-    """As few digits as select the very same units."""
-    if isinstance(threshold, int) or share != 1 or not below < threshold:
-        return repr(threshold).removesuffix(".0")
-    exact = Decimal(repr(threshold))
-    for digits in range(4, 16):
-        short = float(exact.quantize(Decimal(1).scaleb(exact.adjusted() - digits + 1), ROUND_FLOOR))
-        if below / 2 + threshold / 2 < short <= threshold:
-            return repr(short).removesuffix(".0")
-    return repr(threshold)
-
-
-def _rule(fit: Fit, point: int) -> str:
-    ranking, what = fit.cuts.ranking, "scores"
+def _rule(fit: Fit, point: int) -> Rule:
+    ranking, ranked = fit.cuts.ranking, "scores"
     if fit.cuts.axis.arms:
-        what = "upgrades with an effect per cost"
+        ranked = "upgrades with an effect per cost"
     elif fit.analysis.names.expected_cost:
-        what = "scores per expected cost"
-    threshold, share = ranking.threshold[point].item(), float(ranking.share[point])
+        ranked = "scores per expected cost"
     below = -math.inf if ranking.high[point] == ranking.n_cuts - 1 else ranking.below[point].item()
-    tied = ranking.reached[ranking.high[point]] - ranking.reached[ranking.low[point]]
-    if 0 < share < 1 and tied == 1 and fit.cuts.axis.whole:
-        text = threshold_text(threshold, below, 1)
-        return f"{what} of {text} and up (the last unit with chance {share:.2g})"
-    text = threshold_text(threshold, below, share)
-    if share == 1:
-        return f"{what} of {text} and up"
-    return f"{what} above {text}" + f", and {100 * share:.6g}% of those at it" * (share > 0)
+    return Rule(ranking.threshold[point].item(), float(ranking.share[point]), below, ranked)
 
 
 def _decision(fit: Fit, point: int, scale: float) -> Decision:
-    ranking, counts = fit.cuts.ranking, fit.arm_counts
+    rule, counts = _rule(fit, point), fit.arm_counts
     gain, spent = fit.gain.intervals.estimate(scale, point), float(fit.budget[point]) * scale
     if fit.known_cost:
         spent = min(spent, float(fit.spending[1][-1]) * scale)
@@ -107,14 +91,15 @@ def _decision(fit: Fit, point: int, scale: float) -> Decision:
         **vars(gain),
         fraction=float(fit.fractions[point]),
         budget=spent,
-        threshold=ranking.threshold[point].item(),
-        tie_share=float(ranking.share[point]),
+        threshold=rule.threshold,
+        tie_share=rule.tie_share,
         cost=cost if fit.cost is None else fit.cost.intervals.estimate(scale, point),
         arms=None
         if counts is None
         else dict(zip(fit.analysis.names.arms, counts[point].tolist(), strict=True)),
-        rule=_rule(fit, point),
+        rule=str(rule),
         allowance=float(fit.gain.intervals.allowance[point]) * scale,
+        _rule=rule,
     )
 
 
@@ -168,7 +153,8 @@ def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
         # The curve starts from treating nobody. The least step past that takes all that is free.
         found = _decision(_refit(fit, np.array([1e-11 * axis.total])), 1, scale)
         nothing = Estimate(0.0, 0.0, 0.0, 0.0, found.level)
-        free = {"threshold": FREE, "tie_share": 1.0, "rule": "whatever is free and helps"}
+        rule = Rule(FREE, 1.0)
+        free = {"threshold": FREE, "tie_share": 1.0, "rule": str(rule), "_rule": rule}
         return replace(found, budget=0.0, cost=nothing, **free)  # type: ignore[arg-type]
     return _decision(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
 

@@ -1,248 +1,436 @@
-"""What a result says first: the answer, what it rests on, and where to go from there."""
+"""The findings of a curve in words, for the analyst. Nothing here works out a number."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 
 import pandas as pd
 
-from qinikit._checking.assumptions import Row, assumptions, gain_at, safe_fit, second_opinion
+from qinikit._checking.assumptions import Gap
+from qinikit._checking.contest import Contest, Lead
+from qinikit._checking.findings import (
+    Answer,
+    Assumed,
+    Augmentation,
+    Method,
+    Reading,
+    Shortfall,
+    Verdict,
+    is_estimated,
+    is_uneven,
+)
 from qinikit._deciding.decision import Decision
-from qinikit._display.words import Words, capital, experiment, number, policy, span, with_span
-from qinikit._estimating.cautions import why_unidentified
-from qinikit._estimating.fit import Fit
-from qinikit._uncertainty.intervals import normal_quantile
-from qinikit._uncertainty.paired import area_difference
+from qinikit._display import about, text
+from qinikit._display.text import Text
+from qinikit._display.words import (
+    Words,
+    capital,
+    code,
+    end,
+    interval,
+    number,
+    percent,
+    with_span,
+)
+from qinikit._engine.upgrades import FREE
+from qinikit._errors import Caution
+from qinikit._estimating.analysis import Analysis
+from qinikit._uncertainty.intervals import Estimate, normal_quantile
 
-CONTRADICTED = "the data contradict this"
-#: Fewer wholly untreated clusters than this share leave the start of a curve vague.
-_SCARCE = 0.02
+NO_CURVE = "No valid curve: the data contradict the design"
+GAPS = {
+    Gap.NEEDS_UNIT_OUTCOMES: "needs units' outcomes",
+    Gap.NEEDS_ONE_PROPENSITY: "needs one propensity",
+    Gap.UNSUPPORTED: "not supported here",
+    Gap.FEW_MATCHES: "too few clusters match",
+    Gap.INVALID: "not valid here",
+    Gap.NOT_IDENTIFIED: "design cannot show it",
+    Gap.UNBOUNDED: "could be anything",
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Answer:
-    lead: list[str]
-    table: pd.DataFrame  # of assumptions
-    notes: list[str]
+def policy(reading: Reading, decision: Decision | None = None) -> str:
+    """Such as "treating the top 25% of units"."""
+    decision, units = decision or reading.decision, reading.words.treatable
+    if reading.name is not None:
+        return f"the policy {code(reading.name)}"
+    if decision.arms and decision.fraction:
+        total, arms = sum(decision.arms.values()), list(decision.arms.items())[1:]
+        given = " and ".join(f"“{arm}” to {percent(n / total)}" for arm, n in arms if n)
+        return f"giving {given} of {reading.words.units}"
+    if decision.fraction in (0, 1):
+        return f"treating {'all' if decision.fraction else 'no'} {units}"
+    if reading.by_spend:
+        return f"spending {percent(decision.fraction)} of the cost of treating all"
+    return f"treating the top {percent(decision.fraction)} of {units}"
 
 
-def quoted_fraction(fit: Fit) -> float:
-    """A quarter, or else the first step that the design can show."""
-    if fit.analysis.names.ranked_by == "policy":
-        return float(fit.fractions[-1])  # its curve has two points: nobody, and the policy
-    near = sorted(fit.steps, key=lambda f: abs(f - 0.25) + (f < 0.25))
-    known = (f for f in near if not math.isnan(gain_at(fit, f).estimate))
-    return next(known, float(fit.fractions[fit.gain.identified][-1]))
+def first_treated(words: Words) -> str:
+    """What an uneven interval assumes."""
+    return f"each {words.cluster}'s first treated unit does no harm"
 
 
-def condition(fit: Fit) -> str:
+def condition(reading: Reading) -> str:
     """Such as ", if effects add up"; nothing where no assumption is needed."""
-    estimator, analysis = fit.estimator, fit.analysis
-    if analysis.largest == 1 and not analysis.names.eligible:
-        return ", if units do not affect each other"
-    exact = estimator.order >= analysis.largest or analysis.assignment.exact
-    return "" if exact and not estimator.by_unit else f", if {estimator.premise}"
-
-
-def sentence(fit: Fit, decision: Decision, words: Words) -> str:
-    what, gain = policy(fit, decision, words), decision.estimate
-    if math.isnan(gain):
-        return f"This design cannot show the effect of {what}."
-    if not decision.fraction:
-        return f"{capital(what)} gains nothing."
-    interval = f"({100 * decision.level:g}% confidence interval {span(decision)})"
-    scale = words.scale(fit.analysis)
-    if decision.includes_zero:
-        return (
-            f"These data cannot tell whether {what} raises {words.outcome}. The estimate is "
-            f"{number(gain, decision)} {scale} {interval}{condition(fit)}."
-        )
-    verb = "raises" if gain > 0 else "changes"
-    return (
-        f"{capital(what)} {verb} {words.outcome} by {number(gain, decision)} {scale} "
-        f"{interval}{condition(fit)}."
-    )
-
-
-def safer(fit: Fit, decision: Decision, words: Words) -> str:
-    """What "auto" says, where the default estimator's number would mislead without it."""
-    other = second_opinion(fit, decision, fit.scale(words.per))
-    if other is None:
+    if not reading.premise:
         return ""
-    return f'estimator="auto" assumes less, and gives {with_span(other)}.'
+    if reading.contradicted:
+        return f", if {reading.premise}, which the data contradict"
+    more = f" and {first_treated(reading.words)}" if reading.one_sided else ""
+    return f", if {reading.premise}{more}"
 
 
-def possible_gain(fit: Fit, fraction: float, scale: float) -> Decision:
-    """Its interval stops at what the outcome allows, whichever the estimator."""
-    gain, most = gain_at(fit, fraction, scale), fit.analysis.most_gain * scale
-    lower, upper = (
-        max(gain.lower, min(-most, gain.estimate)),
-        min(gain.upper, max(most, gain.estimate)),
+def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list[str]:
+    """What something does to the outcome. The figures are always those of the gain."""
+    outcome, amount = code(words.outcome), number(gain.estimate, gain)
+    if gain.includes_zero:
+        return [
+            f"{capital(what)} shows no clear effect on {outcome}.",
+            f"It gains at most {end(gain.upper, gain)} {words.scale} (estimate {amount}, "
+            f"{interval(gain)}){condition}.",
+        ]
+    verb = "increases" if words.rises(gain.estimate) else "decreases"
+    size = f" by {amount}" if gain.estimate > 0 else f": the gain is {amount}"
+    return [f"{capital(what)} {verb} {outcome}{size} {words.scale} ({interval(gain)}){condition}."]
+
+
+def never_varies(reading: Reading, outcome: str) -> str:
+    """Where the outcome is the same in every row, or its total in every cluster."""
+    words, value = reading.words, reading.constant or 0.0
+    value = -value if words.lower_is_better else value
+    if reading.verdict is Verdict.SAME_OUTCOME:
+        return f"These data cannot show any gain, because {outcome} is {number(value)} in every row"
+    return (
+        f"Every policy gains exactly 0: each {words.cluster} has the same total of {outcome}, "
+        f"{number(value)}, so treatment can only move it between {words.units}"
     )
-    return gain if math.isnan(gain.estimate) else replace(gain, lower=lower, upper=upper)
 
 
-def cell(row: Row, fraction: float, scale: float) -> str:
-    if row.fit is None:
-        return row.why_not
-    gain = possible_gain(row.fit, fraction, scale)
-    if gain.upper - gain.lower >= 2 * scale * row.fit.analysis.most_gain:
-        return "could be anything"
-    return "not shown by this design" if math.isnan(gain.estimate) else with_span(gain)
+def selected(words: Words) -> str:
+    return (
+        f"If {words.clusters} with another total were left out of the data, put them back: they "
+        "hold the effect."
+    )
 
 
-def table(fit: Fit, fraction: float, scale: float = 1) -> pd.DataFrame:
-    def remark(row: Row) -> str:
-        return "; ".join(["← used"] * row.used + [CONTRADICTED] * row.contradicted)
+def sentences(reading: Reading) -> list[str]:
+    """The answer itself. Its first sentence can stand alone."""
+    decision, words, what = reading.decision, reading.words, policy(reading)
+    match reading.verdict:
+        case Verdict.NOT_IDENTIFIED:
+            return [f"This design cannot show the effect of {what}.", reading.limits]
+        case Verdict.NOBODY if reading.name is not None:
+            return [f"{capital(what)} treats no unit, so it gains nothing."]
+        case Verdict.NOBODY if reading.unaffordable is not None:
+            return ["This budget pays for none of the policies that were tested.", dearer(reading)]
+        case Verdict.NOBODY:
+            return [f"{capital(what)} gains nothing."]
+        case Verdict.SAME_OUTCOME:
+            return [f"{never_varies(reading, code(words.outcome))}."]
+        case Verdict.SAME_TOTAL:
+            cause = "only noise" if decision.includes_zero else "wrong"
+            stray = (
+                f"For {what}, the {reading.estimator.title} estimator gives {with_span(decision)} "
+                f"{words.scale}, which is {cause}."
+            )
+            lead = f"{never_varies(reading, code(words.outcome))}."
+            return [lead, stray if decision.estimate else "", selected(words)]
+        case Verdict.UNBOUNDED:
+            found = [
+                f"These data cannot tell what {what} does to {code(words.outcome)}.",
+                f"The estimated gain is {number(decision.estimate, decision)} {words.scale} "
+                f"({interval(decision)}){condition(reading)}.",
+            ]
+        case _:
+            found = effect(what, decision, words, condition(reading))
+    if reading.safer is not None:
+        found.append(f'estimator="auto" assumes less, and gives {with_span(reading.safer)}.')
+    return found
 
-    def call(row: Row) -> str:
-        weakened = row.estimator.ridge and row.estimator.ridge.flexibility > 1
-        return '"auto"' if weakened else f'"{row.estimator.name}"'
 
-    gain = "gain" if fit.analysis.names.ranked_by == "policy" else f"gain at {100 * fraction:.3g}%"
-    rows = [
-        (row.estimator.premise, cell(row, fraction, scale), call(row), remark(row))
-        for row in assumptions(fit)
-    ]
+def dearer(reading: Reading) -> str:
+    step = reading.unaffordable
+    if step is None:
+        return ""
+    which = "next policy that was tested" if reading.decision.fraction else "cheapest"
+    cost = f"{number(step.budget)} {reading.words.scale}"
+    return f"The {which}, {policy(reading, step)}, costs {cost}."
+
+
+def rule(decision: Decision) -> str:
+    """Such as "treats the units with scores of 0.6 and up"."""
+    if decision.arms:
+        return f"takes {decision.rule}"
+    if decision.fraction == 1:
+        return "treats every unit"
+    return f"treats {'' if abs(decision.threshold) == FREE else 'the units with '}{decision.rule}"
+
+
+def price(reading: Reading) -> str:
+    cost = reading.decision.cost
+    if cost is None or not reading.priced or math.isnan(cost.estimate):
+        return ""
+    return f"It costs {with_span(cost)} {reading.words.scale}."
+
+
+def decision_text(reading: Reading) -> str:
+    """What `at` prints. It describes the policy, and does not advise it."""
+    decision, how = reading.decision, []
+    if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
+        how = [f"This policy {rule(decision)}."]
+        if decision.arms:
+            arms = list(decision.arms.items())[1:]
+            how.append(f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms)}.")
+        how += [price(reading), dearer(reading)]
+    return str(text.wrapped(" ".join(filter(None, part)) for part in (sentences(reading), how)))
+
+
+def cell(row: Assumed) -> str:
+    return GAPS[row.gap] if row.gap else with_span(row.gain)  # type: ignore[arg-type]
+
+
+def remark(row: Assumed) -> str:
+    return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
+
+
+def table(found: Answer) -> pd.DataFrame:
+    reading = found.reading
+    gain = "gain" if reading.name else f"gain at {percent(reading.decision.fraction)}"
+    rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
     return pd.DataFrame(rows, columns=["If …", gain, "estimator=", ""])
 
 
-def is_vague(gain: Decision) -> bool:
-    return gain.includes_zero or gain.upper - gain.lower > abs(gain.estimate)
-
-
-def why_vague(fit: Fit, words: Words) -> str:
-    """What the experiment lacked, and the one that would not."""
-    analysis, noun = fit.analysis, words.cluster
-    shares = [share for design in analysis.assignment.designs for share in design.shares]
-    untreated, n = analysis.untreated_clusters, analysis.n_clusters
+def lacking(shortfall: Shortfall, words: Words) -> str:
+    """What the experiment lacked, and the experiment that would not."""
+    noun = words.cluster
     better = f"An experiment in which each {noun} draws its treated share, from none to all, would"
-    if analysis.largest == 1 or analysis.assignment.exact:
-        return f"It takes more {words.clusters} to tell more closely."
-    if len(set(shares)) > 1 and (min(shares) > 0 or max(shares) < 1):
-        ends = [f"below {min(shares):.0%}"] * (min(shares) > 0)
-        ends += [f"above {max(shares):.0%}"] * (max(shares) < 1)
-        return f"No {noun} drew a treated share {' or '.join(ends)}. {better} tell more."
-    if untreated < _SCARCE * n:
-        few = f"only about {untreated:,.0f}" if untreated >= 1.5 else "hardly any"
+    if shortfall.shares is not None:
+        low, high = shortfall.shares
+        ends = [f"below {low:.0%}" if low > 0 else "", f"above {high:.0%}" if high < 1 else ""]
         return (
-            f"The design leaves {few} of the {n:,} {words.clusters} wholly untreated, and every "
-            f"gain is measured from those. {better} tell more."
+            f"No {noun} drew a treated share {' or '.join(filter(None, ends))}. {better} tell more."
         )
-    return f"It takes more {words.clusters} to tell more closely."
+    if shortfall.untreated is not None:
+        few = (
+            f"only about {shortfall.untreated:,.0f}" if shortfall.untreated >= 1.5 else "hardly any"
+        )
+        return (
+            f"The design leaves {few} of the {shortfall.n_clusters:,} {words.clusters} wholly "
+            f"untreated, and every gain is measured from those. {better} tell more."
+        )
+    return f"More {words.clusters} would narrow the interval."
 
 
-def stronger_answer(fit: Fit, fraction: float, scale: float) -> tuple[Row, Decision] | None:
-    """The weakest further assumption that says much more, and that the data do not contradict.
-
-    Where the sign is known already, an interval for noise alone would only lend false precision.
-    """
-    rows, own = assumptions(fit), gain_at(fit, fraction, scale)
-    used = next((place for place, row in enumerate(rows) if row.used), len(rows))
-    for row in rows[used + 1 :]:
-        if row.fit is not None and not row.contradicted and row.estimator.order:
-            gain = possible_gain(row.fit, fraction, scale)
-            narrower = gain.allowance and gain.upper - gain.lower < (own.upper - own.lower) / 2
-            if narrower or (own.includes_zero and (gain.lower > 0 or gain.upper < 0)):
-                return row, gain
-    return None
-
-
-def way_forward(fit: Fit, fraction: float, words: Words) -> list[str]:
-    """Where the safe answer is vague: what more must be assumed, why, and what else is known."""
-    analysis, scale = fit.analysis, fit.scale(words.per)
-    safe = safe_fit(fit) if assumptions(fit) else fit
-    constant = not (fit.gain.intervals.se > 0).any()
-    if (
-        safe is None
-        or constant
-        or not analysis.reachable
-        or not is_vague(gain_at(safe, fraction, scale))
-    ):
-        return []
-    lines = []
-    if found := stronger_answer(fit, fraction, scale):
-        estimator = found[0].estimator
+def way_forward(found: Answer) -> list[str]:
+    """What more must be assumed for a clear answer, and what experiment would give one."""
+    lines, row, shortfall = [], found.stronger, found.shortfall
+    if row is not None and row.gain is not None:
+        call = ", ".join(f'{name}="{value}"' for name, value in row.call.items())
         lines.append(
-            f"If you can assume that {estimator.premise}, the gain is {with_span(found[1])}: pass "
-            f'estimator="{estimator.name}". The data cannot confirm that assumption.'
+            f"If you can assume that {row.estimator.premise}, the gain is {with_span(row.gain)}: "
+            f"pass {call}. The data cannot confirm that assumption."
         )
-    lines.append(f"{why_vague(fit, words)} qinikit.plan says how many.")
-    if any(len(set(design.shares) - {0, 1}) for design in analysis.assignment.designs):
-        lines[-1] += " df.qini.spillover compares the shares that were run, with no assumption."
+    if shortfall is not None and found.unsettled:
+        plan = "says how large it must be" if shortfall.by_design else "says how many it takes"
+        line = f"{lacking(shortfall, found.reading.words)} qinikit.plan {plan}."
+        if shortfall.has_shares:
+            line += " df.qini.spillover compares the shares that were run."
+        lines.append(line)
     return lines
 
 
-def width_note(fit: Fit, decision: Decision) -> str:
-    """Why the interval is not ±1.96 standard errors."""
-    z, se = normal_quantile(decision.level), decision.se
-    down, up = decision.estimate - decision.lower, decision.upper - decision.estimate
-    if not se > 0 or (
-        math.isclose(down, z * se, rel_tol=0.01) and math.isclose(down, up, rel_tol=0.01)
-    ):
-        return ""
-    opening = f"The interval is not ±{z:.3g} standard errors"
-    if not decision.allowance:
-        if max(down, up) <= 1.01 * z * se:
-            return f"{opening}: it stops at what a 0/1 outcome makes possible."
-        if fit.analysis.names.unit and not fit.gain.intervals.widened.any():
-            return f"{opening}: it uses Student's t, as there are few units."
-        return f"{opening}: it is widened, as a few clusters carry much of the weight."
-    note = (
-        f"{opening}: beside the noise (se {se:.2g}) it allows {decision.allowance:.2g} for bias, "
-        "from curvature that the experiment cannot measure."
+def width_note(found: Answer) -> str:
+    """Why the interval is not ±1.96 standard errors, in parts that add up to it."""
+    gain = found.reading.decision
+    z, down, up = (
+        normal_quantile(gain.level),
+        gain.estimate - gain.lower,
+        gain.upper - gain.estimate,
     )
-    if abs(up - down) > 0.1 * min(up, down) and fit.gain.bias and fit.gain.bias.prior.sign:
-        note += (
-            " It is longer on one side, as a jump at the first or last treated unit is taken to "
-            "have the sign of the effect that was seen."
-        )
+    noise = z * gain.se
+    usual = all(math.isclose(side, noise, rel_tol=0.02) for side in (down, up))
+    if usual or not gain.se > 0 or not is_estimated(found.reading.verdict):
+        return ""
+
+    def size(margin: float) -> str:
+        return number(float(f"{margin:.2g}"))
+
+    reach = f"{size(down)} below the estimate and {size(up)} above it"
+    if not is_uneven(gain):
+        reach = f"about {size((down + up) / 2)} on each side"
+    note = (
+        f"The interval reaches {reach}. Noise alone would give {size(noise)} on each side, which "
+        f"is {z:.3g} standard errors."
+    )
+    causes = []
+    if gain.allowance:
+        causes.append("for bias, from curvature that the experiment cannot measure")
+    if found.widened:
+        causes.append("for a few clusters that carry much of the weight")
+    elif found.analysis.names.unit:
+        causes.append("for the small number of units that were randomised")
+    if causes and max(down, up) > noise:
+        note += f" The rest allows {', and '.join(causes)}."
+    if min(down, up) < 0.98 * noise:
+        note += " The interval stops at the largest change that a 0/1 outcome allows."
     return note
 
 
-def which_is_better(fits: Mapping[str, Fit]) -> tuple[str, str]:
-    """A verdict on some scores, with the largest area first; and a sentence on what it rests on."""
-    (name, fit), *others = fits.items()
-    # The leader was picked from among all pairs, so the test allows for their number.
-    alarm = (1 - fit.analysis.request.level) / math.comb(len(fits), 2)
-    gaps = {other: area_difference(fit.gain, rival.gain).estimate() for other, rival in others}
-    if unseen := [other for other, gap in gaps.items() if math.isnan(gap.estimate)]:
-        return (
-            f"This design cannot show whether “{name}” is better than “{unseen[0]}”",
-            f"{why_unidentified(fit.analysis, fit.estimator)} The figures below are for “{name}”.",
+def notes(found: Answer) -> list[str]:
+    """What the summary adds to the answer."""
+    analysis, words = found.analysis, found.reading.words
+    lines = [about.experiment(analysis, words), width_note(found)]
+    if found.shortfall is not None and found.shortfall.by_design and not found.unsettled:
+        lines.append(lacking(found.shortfall, words))
+    if any("model" in row.call and row.gain and not row.used for row in found.rows):
+        which = "The table's rows" if found.centred else "The table's other rows"
+        lines.append(
+            f"{which} subtract the mean outcome first, which lowers their variance. To repeat "
+            'one, pass its estimator and model="mean".'
         )
-    close = [other for other, gap in gaps.items() if not gap.p_value < alarm]
-    if close:
-        return (
-            f"These data cannot tell whether “{name}” is better than “{close[0]}”",
-            f"“{name}” is ahead over the whole curve, but by no more than chance could give. More "
-            f"{Words.of(fit.analysis).clusters} would tell. The figures below are for “{name}”.",
+    if analysis.names.unit:
+        lines.append(
+            f"Each value of {code(analysis.names.unit)} was randomised once, and the interval "
+            f"allows for that. It assumes that units affect each other only within one "
+            f"{words.cluster}."
         )
-    rest = f"“{others[0][0]}”" if len(others) == 1 else f"the other {len(others)}"
-    return (
-        f"Use “{name}”: it does better than {rest}",
-        f"Over the whole curve, its lead is more than chance could give{condition(fit)}.",
+    return lines
+
+
+def brief(found: Answer, *more: str) -> Text:
+    """What `print` gives: the answer, the table of assumptions and any warning."""
+    analysis = found.analysis
+    lead = [*sentences(found.reading), *more]
+    if found.cautions:
+        lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
+    advice = way_forward(found)
+    if not analysis.reachable:
+        advice.append("The Dask cluster has closed, so other assumptions cannot be tried.")
+    elif analysis.largest == 1 and not analysis.names.eligible:
+        advice.append("Each row stands alone. If units can affect each other, name their cluster.")
+    return text.page(
+        text.headline(*lead),
+        text.table(table(found), left=True),
+        text.wrapped(advice),
+        text.facts(about.warning_facts(found.cautions)),
     )
 
 
-def answer(fit: Fit, fraction: float | None = None) -> Answer:
-    words, analysis = Words.of(fit.analysis), fit.analysis
-    fraction = quoted_fraction(fit) if fraction is None else fraction
-    decision = gain_at(fit, fraction)
-    lead = [f"{sentence(fit, decision, words)} {safer(fit, decision, words)}".strip()]
-    notes = [*way_forward(fit, fraction, words), width_note(fit, decision)]
-    if not analysis.reachable:
-        notes.append("The Dask cluster has closed, so this is only what was known before.")
-    elif not assumptions(fit) and not analysis.names.eligible:
-        notes.append("Each row stands alone. If units can affect each other, name their cluster.")
-    elif not fit.analysis.augmented:
-        notes.append('The other rows centre the outcome, as model="mean" does.')
-    if analysis.names.unit:
-        notes.append(
-            f"Each {analysis.names.unit} had one coin, and the interval allows for that. It "
-            f"assumes that units affect each other only within one {words.cluster}."
+def contest_sentences(found: Contest, reading: Reading) -> list[str]:
+    """Whether the score with the largest area is the best. `reading` is that score's."""
+    best, rival = f"“{found.best}”", f"“{found.rival}”"
+    if not is_estimated(reading.verdict):
+        return []
+    follow = f"The figures that follow are for {best}."
+    match found.lead:
+        case Lead.NOT_IDENTIFIED:
+            return [
+                f"This design cannot show whether {best} ranks units better than {rival}.",
+                found.limits,
+                follow,
+            ]
+        case Lead.SAME:
+            return [f"{best} and {rival} give the same curve.", follow]
+        case Lead.UNCLEAR:
+            many = f", among {found.scores} scores" if found.scores > 2 else ""
+            return [
+                f"These data cannot tell whether {best} ranks units better than {rival}.",
+                f"Its area under the curve is larger, but by no more than chance could give{many}.",
+                follow,
+            ]
+    rest = rival if found.scores == 2 else f"the other {found.scores - 1} scores"
+    return [
+        f"{best} ranks units better than {rest}.",
+        f"Its area under the curve is larger by more than chance could give{condition(reading)}.",
+        follow,
+    ]
+
+
+def caption(reading: Reading, has_warning: bool, has_gaps: bool, shading: str) -> str:
+    """The line under a chart's title."""
+    if reading.verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
+        return f"{never_varies(reading, reading.words.outcome)}."
+    parts = ["With no assumption on how units interfere."]
+    if reading.premise:
+        doubt = ", which the data contradict" if reading.contradicted else ""
+        parts = [f"If {reading.premise}{doubt}."]
+    if reading.safer is not None:
+        place = percent(reading.decision.fraction)
+        parts.append(f'At {place}, estimator="auto" gives {with_span(reading.safer)}.')
+    if has_warning or has_gaps:
+        parts.append(
+            f"See {'the warning' if has_warning else 'why points are missing'} in summary()."
         )
-    lead.append(experiment(analysis, words))
-    if analysis.names.cautions:
-        lead.append("There is a warning about the data. Read it before you use this figure.")
-    return Answer(lead, table(fit, fraction), [note for note in notes if note])
+    elif shading and reading.safer is None:
+        parts.append(f"The shading is {shading}.")
+    return " ".join(parts)
+
+
+def method_facts(method: Method) -> list[tuple[str, str]]:
+    analysis = method.analysis
+    pairs = [("Estimator", method.estimator.title)]
+    if method.reason:
+        pairs.append(("Chosen", f'by estimator="auto". {method.reason}'))
+    assumes = method.estimator.assumption
+    if analysis.largest > 1:
+        assumes += " Each cluster is here with all its units: split data by cluster, never by row."
+    assumes += f" The {analysis.names.ranked_by} was not fitted on these rows."
+    pairs.append(("Assumes", assumes))
+    if method.beta_rule is not None:
+        how = (
+            f'by beta="{method.beta_rule}". The intervals treat β as fixed, and leave out any '
+            "bias that the data could not detect, so they can be too narrow."
+        )
+        if method.has_cost:
+            how += " The rule looks at the gain alone; diagnose() also tests the cost."
+        pairs.append(("β chosen", how))
+    return pairs + about.data_facts(analysis)
+
+
+def augmentation_facts(found: Augmentation | None) -> list[tuple[str, str]]:
+    if found is None:
+        return []
+    kept = found.variance_kept
+    if kept is None:
+        return [("Augmentation", "The mean outcome was subtracted.")]
+    if found.model is None:
+        tip = f'model="mean" subtracts the mean outcome, which would save {1 - kept:.0%}'
+        return [("Tip", f"{tip} of the variance.")]
+    change = f"saved {1 - kept:.0%} of" if kept <= 1 else f"added {kept - 1:.0%} to"
+    model = "Subtracting the mean outcome"
+    if found.model != "mean":
+        fitted = f"{found.folds} folds, out-of-fold R² {round(found.r_squared or 0, 2) + 0.0:.2f}"
+        model = f"The {found.model} model ({fitted})"
+    return [("Augmentation", f"{model} {change} the variance.")]
+
+
+def steps_table(steps: Sequence[Decision], words: Words) -> Text:
+    def row(step: Decision) -> dict[str, str]:
+        known = not math.isnan(step.estimate)
+        return {
+            "fraction": f"{step.fraction:.3g}",
+            "threshold": step._rule.cut if step._rule else "",
+            "tie_share": f"{step.tie_share:.3g}",
+            "budget": "" if math.isnan(step.budget) else number(step.budget, step.cost),
+            "gain": number(step.estimate, step) if known else "not shown",
+            "se": number(float(f"{step.se:.2g}")) if known else "",
+            "lower": end(step.lower, step) if known else "",
+            "upper": end(step.upper, step) if known else "",
+        }
+
+    frame = pd.DataFrame(map(row, steps))
+    if all(step.tie_share == 1 for step in steps):
+        frame = frame.drop(columns="tie_share")
+    title = (
+        f"The highest scores are treated first. Figures are {words.scale}, with "
+        f"{100 * steps[0].level:g}% intervals."
+    )
+    return text.table(frame, title)
+
+
+def refusal(cautions: Sequence[Caution], analysis: Analysis) -> Text:
+    """In place of a summary, where the data contradict the design."""
+    return text.page(
+        text.headline("There is no valid result, because the data contradict the design."),
+        text.facts([("Not valid", str(cautions[0])), *about.warning_facts(cautions[1:])]),
+        text.facts(about.data_facts(analysis)),
+    )

@@ -12,6 +12,7 @@ from qinikit._deciding.resample import resample_at
 from qinikit._display import text
 from qinikit._engine.ranking import area_weights
 from qinikit._estimating.fit import Fit
+from qinikit._results import pages
 from qinikit._results.frames import curve_frame, decision_frame
 from qinikit._types import Floats
 from qinikit._uncertainty.intervals import Estimate, normal_quantile
@@ -76,9 +77,10 @@ class Bootstrap:
             else:
                 draws = self._gains[:, point]
             found.append(self._with(closed, draws * fit.scale(per)))
-        return (
-            decision_frame(found) if any_list(fraction, budget) else text.worded(fit, found[0], per)
-        )
+        if any_list(fraction, budget):
+            return decision_frame(found)
+        return pages.worded(fit, found[0], per)
 
     def __repr__(self) -> str:
-        return f"Cluster bootstrap of {len(self._gains):,} resamples. Area: {self.auc!r}"
+        said = f"Cluster bootstrap of {len(self._gains):,} resamples. Area: {self.auc!r}"
+        return str(text.wrapped([said]))

@@ -1,5 +1,6 @@
 """Several scores, or several estimators, on one experiment."""
 
+import math
 import os
 from dataclasses import dataclass
 from itertools import combinations
@@ -8,16 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinikit._display import charts, text, theme
-from qinikit._display.answer import answer, which_is_better
+from qinikit._checking import findings
+from qinikit._checking.assumptions import Gap, gain_at
+from qinikit._checking.contest import contest, most_trusted
+from qinikit._display import about, answer, charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
+from qinikit._display.words import number, p_text, percent, span, with_span
 from qinikit._errors import Caution, QiniError, one_of, warn
 from qinikit._estimating.fit import Fit
 from qinikit._limits import MAX_DENSE_POINTS
+from qinikit._results import pages
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame, estimate_row, truth_frame
 from qinikit._results.report import write_report
-from qinikit._uncertainty.intervals import Intervals
+from qinikit._uncertainty.intervals import Estimate, Intervals
 from qinikit._uncertainty.paired import area_difference, difference_cautions, pointwise_difference
 
 if TYPE_CHECKING:
@@ -120,35 +125,78 @@ class Comparison:
     def _cautions(self) -> list[Caution]:
         return [caution for fit in self._fits.values() for caution in fit.cautions]
 
+    def _ranked(self) -> dict[str, Fit]:
+        return {name: self._fits[name] for name in self.ranking()["curve"]}
+
     def summary(self) -> str:
-        """The ranking, the paired differences in area, and any warnings."""
-        fit = next(iter(self._fits.values()))
-        if not any(fit.valid for fit in self._fits.values()):
-            return text.refusal(fit, self._heading())
+        """The verdict, the curves and any warnings; then the data and the paired differences."""
+        ranked = self._ranked()
+        if not any(fit.valid for fit in ranked.values()):
+            return pages.refusal(next(iter(self._fits.values())))
         gaps, cautions = self._area_differences(self._pairs(None, None))
-        if self._kind == "score":
-            pairs = text.method_facts(fit)
+        cautions = self._cautions() + cautions
+        by_score = self._kind == "score"
+        name = next(iter(ranked)) if by_score else most_trusted(self._fits)
+        fit, found = ranked[name], findings.answer(ranked[name])
+        if by_score:
+            lead = answer.contest_sentences(contest(ranked), found.reading)
+            pairs = answer.method_facts(findings.method_of(fit))
         else:
-            note = (
-                "A larger area does not make an estimator better. A clear gap means that one is "
-                "biased."
+            lead, pairs = [], about.data_facts(fit.analysis)
+        lead += answer.sentences(found.reading)
+        gain = found.reading.decision
+        if not by_score:
+            lead.append(
+                f"That is by “{name}”, which assumes least of the estimators here that the data "
+                "support. A larger gain does not make an estimator better: a clear gap means that "
+                "one is biased."
             )
-            pairs = [*text.data_facts(fit.analysis), ("Note", note)]
-        notes = [
-            ("Gaps", note) for note in dict.fromkeys(map(text.gaps, self._fits.values())) if note
+        elif found.reading.verdict is findings.Verdict.GAIN:
+            fair = findings.allowing_for(len(ranked), gain, fit.analysis.most_gain)
+            if fair.includes_zero:
+                lead.append(
+                    f"But that score was picked as the best of {len(ranked)}. Allowing for that, "
+                    f"the interval is {span(fair)}, so no gain is shown."
+                )
+        pairs += [
+            ("Gaps", note) for note in dict.fromkeys(map(pages.gaps, ranked.values())) if note
         ]
-        ranked, top = {name: self._fits[name] for name in self.ranking()["curve"]}, []
-        best, *_ = ranked.values()
-        if self._kind == "score" and best.valid:
-            verdict = ". ".join(which_is_better(ranked))
-            top = [text.wrapped([verdict]), text.answer_text(answer(best))]
         return text.page(
-            *top,
-            self._heading(),
-            text.facts(pairs + notes + text.warning_facts(self._cautions() + cautions)),
-            f"Area under each curve, per cluster\n{text.table(self.ranking())}",
-            f"Paired differences in area\n{text.table(gaps)}",
+            text.headline(*lead),
+            text.table(self._table(gain.fraction), left=True),
+            text.facts(about.warning_facts(cautions)),
+            text.folded(
+                "The data and the method",
+                text.table(answer.table(found), f"“{name}” under each assumption", left=True),
+                text.wrapped([*answer.notes(found), *answer.way_forward(found)]),
+                text.facts(pairs),
+            ),
+            text.folded("Paired differences in area", self._gaps_table(gaps)),
         )
+
+    def _table(self, fraction: float) -> pd.DataFrame:
+        def cell(fit: Fit, figure: Estimate) -> str:
+            if math.isnan(figure.estimate):
+                return answer.GAPS[Gap.NOT_IDENTIFIED]
+            return with_span(figure) if fit.valid else answer.GAPS[Gap.INVALID]
+
+        fits = self._ranked() if self._kind == "score" else self._fits
+        rows = [
+            (name, cell(fit, gain_at(fit, fraction)), cell(fit, fit.gain.area))
+            for name, fit in fits.items()
+        ]
+        columns = [self._kind, f"gain at {percent(fraction)}", "area under the curve"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _gaps_table(self, gaps: pd.DataFrame) -> text.Text:
+        level, rows = next(iter(self._fits.values())).analysis.request.level, []
+        for first, second, *figures, p_value in gaps.itertuples(index=False, name=None):
+            if math.isfinite(figures[-1]):
+                gap = with_span(Estimate(*figures, level))  # type: ignore[call-arg]
+                rows.append((first, second, gap, p_text(p_value)))
+        frame = pd.DataFrame(rows, columns=["first", "second", "first less second", "p-value"])
+        title = "Paired differences in area. None is adjusted for the number of pairs."
+        return text.table(frame, title, left=True)
 
     def plot(
         self, truth: Any = None, *, x: str = "fraction", reference: str | None = None
@@ -173,12 +221,12 @@ class Comparison:
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, "cluster")
         valid = any(fit.valid for fit in self._fits.values())
-        rows = self.ranking().replace(np.inf, np.nan).dropna().itertuples()
-        areas = ", ".join(f"{row.curve} {row.auc:.3g}" for row in rows)
+        known = {n: f.gain.area for n, f in self._ranked().items() if f.gain.area.upper < np.inf}
+        areas = ", ".join(f"{name} {number(a.estimate, a)}" for name, a in known.items())
         line = f"Areas: {areas}." if 0 < len(areas) < 80 else ""
         notes = [f"{line} {_SEE_WARNING}".strip() if self._cautions() else line]
         axes = axis_titles(fit, x, "cluster")
-        top = charts.curves(frames, self._heading() if valid else text.NO_CURVE, notes, **axes)
+        top = charts.curves(frames, self._heading() if valid else answer.NO_CURVE, notes, **axes)
         others = [name for name in names if name != reference]
         if len(fit.fractions) <= MAX_DENSE_POINTS + 1:
             found = {name: self._gap(name, reference) for name in names}
@@ -187,8 +235,8 @@ class Comparison:
                 for n, (gap, _) in found.items()
             }
             notes = [_SEE_WARNING] if any(found[name][1] for name in others) else []
-            percent = 100 * fit.analysis.request.level
-            title = f"Difference from {reference}, with paired {percent:g}% intervals"
+            level = 100 * fit.analysis.request.level
+            title = f"Difference from {reference}, with paired {level:g}% intervals"
         else:
             gaps = {
                 label[name]: frames[label[name]].assign(
@@ -217,11 +265,12 @@ class Comparison:
         units: str = "units",
     ) -> None:
         """As `QiniCurve.report`. It leads with whether one curve is better than the others."""
-        fits = {name: self._fits[name] for name in self.ranking()["curve"]}
-        write_report(path, fits, fraction, budget, per, outcome, clusters, units, self._kind)
+        write_report(
+            path, self._ranked(), fraction, budget, per, outcome, clusters, units, self._kind
+        )
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return text.page(self.summary()).short
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return chart_or_text(self.plot, repr(self))

@@ -8,18 +8,26 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import pandas as pd
 
-from qinikit._checking.assumptions import safe_fit
+from qinikit._checking import findings
+from qinikit._checking.assumptions import gain_at, safe_fit
 from qinikit._deciding.decision import Decision, any_list, decide
 from qinikit._deciding.deploy import apply
 from qinikit._deciding.resample import resample
 from qinikit._deciding.versus import random_baseline, versus_random
-from qinikit._display import charts, html, text, theme
-from qinikit._display.answer import answer
+from qinikit._display import about, answer, charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
+from qinikit._display.words import Words, code
 from qinikit._errors import QiniError, between, one_of, warn, whole
 from qinikit._estimating.fit import Fit
+from qinikit._results import pages
 from qinikit._results.bootstrap import Bootstrap
-from qinikit._results.frames import axis_titles, curve_frame, decision_frame, truth_frame
+from qinikit._results.frames import (
+    axis_titles,
+    curve_frame,
+    decision_frame,
+    scale_title,
+    truth_frame,
+)
 from qinikit._results.report import write_report
 from qinikit._results.sensitivity import Sensitivity
 from qinikit._uncertainty.band import band_and_test
@@ -47,12 +55,17 @@ class Baseline:
     def summary(self) -> str:
         """The baseline in a few lines of text."""
         fit = self._fit
-        pairs = [*text.method_facts(fit), ("Area", repr(self.auc))]
-        pairs += [("Note", note) for note in [text.baseline_note(fit)] if note]
-        heading = f"Random baseline: gain in {fit.analysis.names.outcome} per cluster"
         if not fit.valid:
-            return text.refusal(fit, heading)
-        return text.page(heading, text.facts(pairs + text.warning_facts(fit.cautions)))
+            return pages.refusal(fit)
+        pairs = [*answer.method_facts(findings.method_of(fit)), pages.area(fit)]
+        heading = (
+            f"The random baseline is the gain in {code(fit.analysis.names.outcome)} per cluster "
+            "from treating units at random."
+        )
+        return text.page(
+            text.headline(heading, pages.baseline_note(fit)),
+            text.facts(pairs + about.warning_facts(fit.cautions)),
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -154,7 +167,7 @@ class QiniCurve:
             warn(self._fit.cautions[:1])
         if any_list(fraction, budget):
             return decision_frame(found)
-        return text.worded(self._fit, found[0], per)
+        return pages.worded(self._fit, found[0], per, budget)
 
     def policy(
         self,
@@ -247,8 +260,11 @@ class QiniCurve:
         return Bootstrap(self._fit, seed, *draws)
 
     def summary(self) -> str:
-        """The answer and the table of assumptions; then the data, any warnings and a few gains."""
-        return text.curve_summary(self._fit)
+        """What `print(curve)` gives, and then the data, the method and the gain at five budgets.
+
+        In a notebook it shows as HTML, with those details folded.
+        """
+        return pages.summary(self._fit)
 
     def plot(
         self,
@@ -276,24 +292,29 @@ class QiniCurve:
         altair.LayerChart
         """
         fit, frame = self._fit, self.to_frame(per)
-        axes, line = axis_titles(fit, x, per), text.caption(fit, per)
-        shading = line.partition(" The shading")
+        axes = axis_titles(fit, x, per)
+        shading = f"the {100 * fit.analysis.request.level:g}% confidence interval"
         if interval is None:
-            frame, line = frame.drop(columns=["lower", "upper"]), shading[0]
+            frame, shading = frame.drop(columns=["lower", "upper"]), ""
         elif one_of("interval", interval, ("pointwise", "band")) == "band":
             frame[["lower", "upper"]] = self.band(per)[["lower", "upper"]]
-            line = f"{shading[0]} The shading is a simultaneous band." if shading[1] else line
+            shading = "a simultaneous band"
         if not isinstance(baseline, bool | np.bool_):
             raise QiniError("baseline= is True or False. The curve works out its own baseline.")
         frames = {self.estimator if fit.valid else theme.INVALID: frame}
-        if '"auto"' in line and (safe := safe_fit(fit)):
-            frames["auto"] = curve_frame(safe, per).filter(frame.columns)
+        line = "summary() says what the assignment looks like, and which call would work."
+        if fit.valid:
+            quoted = gain_at(fit, findings.quoted_fraction(fit), fit.scale(per))
+            reading = findings.read(fit, quoted, Words.of(fit.analysis, per))
+            has_gaps = not fit.gain.identified.all()
+            line = answer.caption(reading, bool(fit.cautions), has_gaps, shading)
+            if reading.safer is not None and (safe := safe_fit(fit)):
+                frames["auto"] = curve_frame(safe, per).filter(frame.columns)
         if baseline:
             frames[theme.RANDOM] = self.random_baseline().to_frame(per).iloc[:, :3]
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, per)
-        title = text.curve_heading(fit) if fit.valid else text.NO_CURVE
-        return altair_chart(charts.curves(frames, title, [line], **axes))
+        return altair_chart(charts.curves(frames, pages.heading(fit), [line], **axes))
 
     def plot_arms(self, per: str | float = "cluster") -> "alt.LayerChart":
         """With several arms, draw the share of units in each as the expected budget grows."""
@@ -309,10 +330,7 @@ class QiniCurve:
         ]
         spent = fit.cuts.amounts / fit.analysis.n_clusters * fit.scale(per)
         shares.insert(0, "budget", spent, allow_duplicates=True)
-        scale = axis_titles(fit, "budget", per)["y_title"].removeprefix(
-            f"Gain in {fit.analysis.names.outcome}"
-        )
-        return altair_chart(charts.arms(shares, f"Expected cost{scale}"))
+        return altair_chart(charts.arms(shares, f"Expected cost {scale_title(fit, per)}"))
 
     def report(
         self,
@@ -333,14 +351,15 @@ class QiniCurve:
             An earlier report there is replaced. Any other file is left alone.
         fraction, budget, per
             The decision, as for `at`. With neither, it is the smallest of five steps that earns
-            nine tenths of the best gain.
+            nine tenths of the best clear gain.
         outcome, clusters, units : str, optional
-            Your own words, in the plural: "orders", "visits", "items".
+            Your own words, in the plural: "orders", "visits", "items". For an outcome with a
+            leading minus, name what should go down: "cancellations" for ``-cancelled``.
         """
         write_report(path, {"": self._fit}, fraction, budget, per, outcome, clusters, units)
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return str(pages.brief(self._fit))
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return chart_or_text(self.plot, repr(self))
@@ -349,11 +368,6 @@ class QiniCurve:
         """The answer and its table, and then the chart. One output could hold only one of them."""
         from IPython.display import display
 
-        fit = self._fit
-        if fit.valid:
-            found = answer(fit)
-            page, plain = html.answer(found), text.answer_text(found)
-        else:
-            page, plain = html.verdict(list(map(str, fit.cautions)), None, {}), repr(self)
-        display({"text/html": page, "text/plain": plain}, raw=True)
-        display(chart_or_text(self.plot, text.curve_heading(fit)), raw=True)
+        said = pages.brief(self._fit)
+        display({"text/html": said._repr_html_(), "text/plain": str(said)}, raw=True)
+        display(chart_or_text(self.plot, pages.heading(self._fit)), raw=True)

@@ -1,19 +1,32 @@
 """The report of `diagnose`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qinikit._checking.diagnostics import advise, fit_candidates, paired_tests
-from qinikit._display import charts, html, text
-from qinikit._display.answer import Answer, answer
+from qinikit._checking import findings
+from qinikit._checking.assumptions import family
+from qinikit._checking.diagnostics import (
+    FIRM,
+    Evidence,
+    PairedTest,
+    Question,
+    fit_candidates,
+    interfering_cost,
+    paired_tests,
+    questions,
+)
+from qinikit._display import about, answer, charts, html, text
 from qinikit._display.notebook import altair_chart
+from qinikit._display.words import number, p_text, percent, with_span
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.auto import enough_matches
+from qinikit._estimating.cautions import why_unidentified
 from qinikit._estimating.fit import Fit
 from qinikit._results.frames import axis_titles, curve_frame, estimate_row
+from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._ipw import IPW
 
 if TYPE_CHECKING:
@@ -52,17 +65,16 @@ class Diagnosis:
     assignment: pd.DataFrame
     interference: pd.DataFrame
     advice: tuple[str, ...]
-    _summary: str
-    _tables: dict[str, pd.DataFrame]
+    _summary: text.Text
     _chart: charts.Spec | None
-    _answer: Answer | None
+    _assumptions: pd.DataFrame
 
     @property
     def assumptions(self) -> pd.DataFrame:
-        return pd.DataFrame() if self._answer is None else self._answer.table.copy()
+        return self._assumptions.copy()
 
     def summary(self) -> str:
-        """The whole report as text."""
+        """What `print` gives, and then the data and every test."""
         return self._summary
 
     def plot(self) -> "alt.LayerChart":
@@ -70,11 +82,11 @@ class Diagnosis:
         return altair_chart(charts.support(self.support))
 
     def __repr__(self) -> str:
-        return str(self._summary)
+        return self._summary.short
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {
-            "text/html": html.verdict(self.advice, self._chart, self._tables, self._answer),
+            "text/html": html.frame(self._summary.markup + html.picture(self._chart)),
             "text/plain": repr(self),
         }
 
@@ -113,58 +125,169 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
     interference = pd.DataFrame(
         [vars(test) | estimate_row(test.area, "difference") for test in tests], columns=_TESTS
     )
-    advice = (*advise(analysis, fits, chosen, tests), *refusals)
-
-    overview = pd.DataFrame(
-        _overview(name, fit) for name, fit in (fits | ({"auto": chosen} if chosen else {})).items()
-    )
-    tables = {
-        "Area, and the median number of clusters that carry the weight": overview,
-        "Does the assignment look like the design?": assignment.assign(
-            z=assignment["z"].round(2) + 0.0
-        ),
-    }
-    if tests:
-        shown = ["of", "simpler", "richer", "fraction", "gap", "p_value", "verdict"]
-        tables["Paired tests of whole curves, and where each gap is plainest"] = interference[shown]
-    pairs = [("" if i else "Advice", line) for i, line in enumerate(advice)]
-    facts = text.data_facts(analysis) + text.warning_facts(analysis.names.cautions)
-    found = (
-        answer(chosen or fits.get("additive") or fits["naive"])
-        if analysis.verdict.valid()
-        else None
+    sizes = pd.DataFrame(sorted(analysis.sizes.items()), columns=["size", "clusters"])
+    cautions, table = analysis.names.cautions, pd.DataFrame()
+    if analysis.verdict.valid():
+        found = findings.answer(chosen or fits.get("additive") or fits["naive"])
+        verdicts = questions(tests, {family(r.estimator) for r in found.rows if r.contradicted})
+        found = _with_verdicts(found, verdicts)
+        advice = _advice(analysis, fits, chosen, verdicts, interfering_cost(tests, verdicts))
+        top, table = answer.brief(found), answer.table(found)
+        notes = answer.notes(found)
+    else:
+        advice, notes = list(map(str, analysis.verdict.cautions())), []
+        top = answer.refusal([*analysis.verdict.cautions(), *cautions], analysis)
+    overview = [_overview(name, fit) for name, fit in fits.items()]
+    overview += [_overview("auto", chosen)] if chosen else []
+    checks = assignment.assign(
+        z=assignment["z"].round(2) + 0.0, p_value=assignment["p_value"].map(p_text)
     )
     summary = text.page(
-        text.answer_text(found) if found else "",
-        text.facts(pairs + facts),
-        *(f"{title}\n{text.table(table)}" for title, table in tables.items()),
+        top,
+        text.facts(("" if i else "Advice", line) for i, line in enumerate(advice)) if notes else "",
+        text.folded(
+            "The data",
+            text.wrapped([*notes, *refusals]),
+            text.facts(about.data_facts(analysis)) if notes else "",
+        ),
+        text.folded(
+            "The tests",
+            text.table(
+                pd.DataFrame(overview),
+                "The area under each curve, and the median number of clusters that carry it",
+                left=True,
+            ),
+            text.table(checks, "Does the assignment look like the design?", left=True),
+            text.table(
+                pd.DataFrame(map(_test_row, tests)),
+                "Paired tests of whole curves, and where each gap is plainest",
+                left=True,
+            ),
+        ),
     )
-    sizes = pd.DataFrame(sorted(analysis.sizes.items()), columns=["size", "clusters"])
-    tables = {"The data": pd.DataFrame(facts, columns=["", " "])} | tables
-    advice += tuple(map(str, analysis.names.cautions))
-    return Diagnosis(
-        sizes,
-        support,
-        assignment,
-        interference,
-        advice,
-        summary,
-        tables,
-        _chart(fits, chosen),
-        found,
+    lines = (*advice, *refusals, *map(str, cautions))
+    chart = _chart(fits, chosen)
+    return Diagnosis(sizes, support, assignment, interference, lines, summary, chart, table)
+
+
+def _with_verdicts(found: findings.Answer, verdicts: tuple[Question, Question]) -> findings.Answer:
+    """The table also marks what the paired tests rule out, so that the two cannot disagree."""
+    names = ("naive", "additive")
+    out = {n for n, asked in zip(names, verdicts, strict=True) if asked.evidence is Evidence.FIRM}
+    rows = tuple(
+        replace(row, contradicted=True) if family(row.estimator) in out else row
+        for row in found.rows
     )
+    offered = found.stronger is not None and family(found.stronger.estimator) not in out
+    return replace(found, rows=rows, stronger=found.stronger if offered else None)
+
+
+def _advice(
+    analysis: Analysis,
+    fits: dict[str, Fit],
+    chosen: Fit | None,
+    verdicts: tuple[Question, Question],
+    cost: PairedTest | None,
+) -> list[str]:
+    if analysis.largest == 1:
+        return [
+            "Each cluster has one unit, so all estimators agree and the data cannot tell whether "
+            "units interfere. If they can, name the cluster that they share."
+        ]
+    if not analysis.has_outcome:
+        return ["The outcome is 0 in every row, so the data cannot tell anything."]
+    if analysis.same_outcome is not None:
+        return ["The outcome is the same in every row, so the data cannot tell anything."]
+    if analysis.same_total is not None:
+        return [
+            "Every cluster has the same total, so whatever one unit gains, the others lose. Do not "
+            "use the naive curve, which counts only the gain."
+        ]
+    if chosen is None and "additive" not in fits:
+        return [why_unidentified(analysis, ADDITIVE)]
+    use = []
+    if chosen is not None:
+        use = [f'Use estimator="auto", which here is {chosen.estimator.title}. {chosen.reason}']
+        if not chosen.gain.identified.all():
+            return [why_unidentified(analysis, chosen.estimator), *use]
+    advice = [_interference(verdicts[0]), *use]
+    if "additive" in fits:
+        advice.append(_interaction(verdicts[1]))
+    if cost is not None:
+        advice.append(
+            f"Costs {'interfere' if cost.p_value < FIRM else 'may interfere'}: at "
+            f"{percent(cost.fraction)} the {cost.simpler} budget is too "
+            f"{'high' if cost.gap > 0 else 'low'} by {_size(cost.gap)}. Set a budget by "
+            f'estimator="auto", or at least by estimator="{cost.richer}".'
+        )
+    return [line for line in advice if line]
+
+
+def _size(gap: float) -> str:
+    return number(float(f"{abs(gap):.2g}"))
+
+
+def _gap(test: PairedTest) -> str:
+    return (
+        f"at {percent(test.fraction)} the {test.simpler} curve is {_size(test.gap)} "
+        f"{'above' if test.gap > 0 else 'below'} the {test.richer} one"
+    )
+
+
+def _interference(question: Question) -> str:
+    test = question.test
+    if question.evidence is Evidence.FIRM:
+        why = _gap(test) if test else "the data contradict a curve that assumes they do not"
+        return f"Units interfere: {why}. Do not use the naive curve."
+    if test is None:
+        return ""
+    if question.evidence is Evidence.HINT:
+        return f"Units may interfere (p = {test.p_value:.2g}): {_gap(test)}."
+    if test.verdict == "agree":
+        return (
+            f"The naive and additive curves agree to within {_size(test.most)}. They can both be "
+            "wrong, if treatments interact."
+        )
+    return (
+        "The data cannot tell whether units interfere: the naive curve could be off by as much as "
+        f"{_size(test.most)}."
+    )
+
+
+def _interaction(question: Question) -> str:
+    test = question.test
+    if question.evidence is Evidence.NONE:
+        return (
+            "The tests found no interaction, but they are weak, so that is no ground to trust the "
+            "default estimator, which assumes none."
+        )
+    why = _gap(test) if test else "the data contradict a curve that assumes effects add up"
+    verdict = "Treatments interact"
+    if question.evidence is Evidence.HINT and test is not None:
+        verdict = f"Treatments may interact (p = {test.p_value:.2g})"
+    return f"{verdict}: {why}. Do not rely on the default estimator."
+
+
+def _test_row(test: PairedTest) -> dict[str, str]:
+    return {
+        "of": test.of,
+        "simpler": test.simpler,
+        "richer": test.richer,
+        "at": percent(test.fraction),
+        "gap": number(float(f"{test.gap:.2g}")),
+        "p-value": p_text(test.p_value),
+        "verdict": test.verdict,
+    }
 
 
 def _overview(name: str, fit: Fit) -> dict[str, Any]:
     area, intervals = fit.gain.area, fit.gain.intervals
     if not fit.valid or np.isnan(area.estimate):
-        return {"estimator": name, "enough": "not identified" if fit.valid else "not valid"}
+        return {"estimator": name, "area": "not identified" if fit.valid else "not valid"}
     enough = not intervals.unreliable and (fit.estimator is not IPW or enough_matches(fit))
     return {
         "estimator": name,
-        "auc": area.estimate,
-        "lower": area.lower,  # not `se`, which is too small where weight is scarce
-        "upper": area.upper,
-        "effective_clusters": f"{np.median(intervals.effective[1:]):,.0f}",
+        "area": with_span(area),
+        "effective clusters": f"{np.median(intervals.effective[1:]):,.0f}",
         "enough": "yes" if enough else "no",
     }

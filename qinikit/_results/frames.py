@@ -67,15 +67,17 @@ def truth_frame(truth: Any, fit: Fit, x: str, per: Any) -> pd.DataFrame:
     return frame
 
 
-def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
-    names = fit.analysis.names
-    scale = "in total" if per == "total" else "per unit"
+def scale_title(fit: Fit, per: Any) -> str:
+    cluster = fit.analysis.names.cluster
     if is_number(per):
-        scale = f"per {per:,g} " + (
-            "units" if names.cluster is None else f"clusters ({names.cluster})"
-        )
-    elif per == "cluster" and names.cluster is not None:
-        scale = f"per cluster ({names.cluster})"
+        return f"per {per:,.12g} " + ("units" if cluster is None else f"clusters ({cluster})")
+    if per == "cluster" and cluster is not None:
+        return f"per cluster ({cluster})"
+    return "in total" if per == "total" else "per unit"
+
+
+def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
+    names, scale = fit.analysis.names, scale_title(fit, per)
     axes = {"y_title": f"Gain in {names.outcome} {scale}"}
     if one_of("x", x, ("fraction", "budget")) == "budget":
         cost = names.cost or names.expected_cost or "uniform cost"

@@ -11,32 +11,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._checking.assumptions import assumptions, gain_at, safe_fit, second_opinion
+from qinikit._checking import findings
+from qinikit._checking.assumptions import Gap, family
+from qinikit._checking.contest import contest, most_trusted
+from qinikit._checking.findings import Answer, Reading, Verdict
 from qinikit._deciding.decision import Decision, any_list, decide
-from qinikit._display import answer, charts, html, text
-from qinikit._display.words import (
-    Words,
-    capital,
-    experiment,
-    number,
-    policy,
-    rule,
-    singular,
-    span,
-    with_span,
-)
+from qinikit._display import about, answer, charts, html
+from qinikit._display.words import Words, capital, end, number, percent, singular, span, with_span
 from qinikit._errors import QiniError, is_number
 from qinikit._estimating.fit import Fit
 from qinikit._results.frames import curve_frame
-from qinikit._uncertainty.intervals import normal_quantile
+from qinikit.estimators._rule import Estimator
 
 _MARK = '<meta name="generator" content="qinikit">'
-_IN_PLAIN_WORDS = {
-    "totals change smoothly": "totals change smoothly as more {units} are treated",
-    "only the share treated matters": "only how many other {units} are treated matters",
-    "effects add up": "each treatment adds the same, whatever else is treated",
-    "units do not affect each other": "{units} do not affect each other",
+#: Each estimator's premise, where a manager needs other words than the analyst.
+_PREMISES = {
+    "regression": "totals change smoothly as more {units} are treated",
+    "anonymous": "only how many other {units} are treated matters",
+    "additive": "each treatment adds the same, whatever else is treated",
+    "naive": "{units} do not affect each other",
 }
+_DOUBT = "the data contradict this"
+_GAPS = answer.GAPS | {Gap.FEW_MATCHES: "too little data"}
 _STYLE = """
 @page { size: auto; margin: 12mm }
 body { font: 14px/1.4 system-ui, sans-serif; color: #222; max-width: 760px; margin: 24px auto;
@@ -46,6 +42,7 @@ h2 { font-size: 1.05em; margin: .9em 0 .2em; border-bottom: 1px solid #ccc }
 p { margin: .3em 0 }
 img { display: block; margin: .5em auto; max-height: 320px; object-fit: contain }
 table { border-collapse: collapse; width: 100% }
+code { font: inherit; font-style: italic }
 th, td { text-align: right; padding: 1px 8px; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
 td + td { white-space: nowrap }
@@ -71,7 +68,8 @@ def write_report(
     """`fits` has the largest area first."""
     if not isinstance(path, str | os.PathLike) or any_list(fraction, budget):
         raise QiniError('A report takes a path, such as "report.html", and one fraction or budget.')
-    file, fit = Path(path).expanduser(), _leading(fits, kind)
+    file = Path(path).expanduser()
+    fit = next(iter(fits.values())) if kind == "score" else fits[most_trusted(fits)]
     if not file.parent.is_dir():
         raise QiniError(
             f"There is no folder {str(file.parent)!r}. Make it, or choose another path."
@@ -102,7 +100,7 @@ def write_report(
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{_MARK}'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.plain(title)}</title><style>{style}</style></head>"
-        f"<body><h1>{html.plain(title)}</h1>{body}</body></html>\n",
+        f"<body><h1>{html.prose(title)}</h1>{body}</body></html>\n",
         encoding="utf-8",
     )
 
@@ -110,26 +108,6 @@ def write_report(
 def _start(file: Path) -> bytes:
     with open(file, "rb") as opened:
         return opened.read(300)
-
-
-def _leading(fits: Mapping[str, Fit], kind: str) -> Fit:
-    """The best score; or the estimator that assumes least, of those that the data support."""
-    if kind == "score":
-        return next(iter(fits.values()))
-
-    def trust(fit: Fit) -> tuple[Any, ...]:
-        supported = not fit.gain.intervals.mostly_too_few
-        estimator = fit.estimator
-        smooth = estimator.ridge is not None
-        return (
-            fit.valid,
-            bool(fit.reason),
-            supported,
-            smooth and not estimator.by_unit,
-            estimator.order,
-        )
-
-    return max(fits.values(), key=trust)
 
 
 def _page(
@@ -150,111 +128,167 @@ def _page(
         )
         return "These data cannot support a decision yet", html.paragraphs([why]) + warnings
 
-    steps = decide(fit, fit.steps, None, words.per)
-    if fraction is None and budget is None:
-        decision, picked = _sufficient(steps, fit.gain.possible[1] * fit.scale(words.per))
+    steps, scale = decide(fit, fit.steps, None, words.per), fit.scale(words.per)
+    scores, most = len(fits) if kind == "score" else 1, fit.analysis.most_gain * scale
+    known = [step for step in steps if not math.isnan(step.estimate)] or steps
+    picked = fraction is None and budget is None
+    if picked:
+        fair = [findings.allowing_for(len(known) * scores, step, most) for step in known]
+        decision = _sufficient(fair)
     else:
-        decision, picked = decide(fit, fraction, budget, words.per)[0], ""
-    title, lead = _decision(fit, decision, words, chosen=fraction is None and budget is None)
-    if len(fits) > 1 and kind == "score":
-        verdict, grounds = answer.which_is_better(fits)
-        title, lead = verdict, [grounds, f"{title}.", *lead]
-    elif len(fits) > 1:
+        fair = []
+        decision = findings.allowing_for(scores, decide(fit, fraction, budget, words.per)[0], most)
+    found = findings.answer(fit, decision.fraction, words)
+    reading = findings.read(fit, decision, words)
+    if budget is not None and not math.isclose(budget, decision.budget):
+        reading = replace(reading, unaffordable=findings.next_step(fit, decision, words.per))
+    title, lead = _opening(reading, fair, fit.score_name)
+    if found.stronger is not None and found.stronger.gain is not None:
+        premise = _premise(found.stronger.estimator, words)
+        lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
+    if findings.is_estimated(reading.verdict):
+        lead.append(_picking(reading, len(fair), scores))
+    if scores > 1 and (verdict := answer.contest_sentences(contest(fits), reading)):
+        title, lead = verdict[0].removesuffix("."), [" ".join(verdict[1:]), f"{title}.", *lead]
+    elif kind != "score":
         lead.append(
             f"The chart shows {len(fits)} methods. These figures are by {fit.estimator.title}."
         )
     return title, (
-        html.paragraphs([*lead, picked])
+        html.paragraphs(lead)
         + html.image(charts.picture(_chart(fit, fits, decision, words)).encode(), "svg+xml", title)
-        + html.table(_table(fit, steps, words))
+        + html.table(_table(steps, reading))
         + "<h2>What this rests on</h2>"
-        + _grounds(fit, decision, words)
+        + _grounds(found, has_gaps=not fit.gain.identified.all())
         + (warnings if cautions else "")
     )
 
 
-def _sufficient(steps: list[Decision], most: float) -> tuple[Decision, str]:
-    known = [step for step in steps if not math.isnan(step.estimate)] or steps
-    best = max(step.estimate for step in known)
-    step = next((s for s in known if best > 0 and s.estimate >= 0.9 * best), known[-1])
-    stretch = normal_quantile(1 - (1 - step.level) / len(known)) / normal_quantile(step.level)
-    lower, upper = (
-        step.estimate + stretch * (end - step.estimate) for end in (step.lower, step.upper)
-    )
-    note = (
-        "No budget was given, so this is the smallest step in the table that earns nine tenths of "
-        "the best one's gain. Its range is a little wider than the table's, to allow for picking "
-        "it."
-    )
-    lower, upper = max(lower, min(-most, step.lower)), min(upper, max(most, step.upper))
-    return replace(step, lower=lower, upper=upper), note * (len(known) > 1 and best > 0)
+def _sufficient(steps: list[Decision]) -> Decision:
+    """The smallest step that earns nine tenths of the best clear gain.
+
+    If no gain is clear, it is the step that could gain the most.
+    """
+    clear = [step for step in steps if step.lower > 0]
+    if not clear:
+        return max(steps, key=lambda step: (step.upper, step.estimate))
+    best = max(step.estimate for step in clear)
+    return next(step for step in clear if step.estimate >= 0.9 * best)
 
 
-def _decision(fit: Fit, decision: Decision, words: Words, chosen: bool) -> tuple[str, list[str]]:
-    """The title and the opening lines. `chosen` says that the page picked the decision itself."""
-    whom, gain, scale = policy(fit, decision, words), decision.estimate, words.scale(fit.analysis)
-    if math.isnan(gain):
+def _picking(reading: Reading, steps: int, scores: int) -> str:
+    """How the page picked its decision, and why that has a wider range than the tables give."""
+    among = [f"{n} {what}" for n, what in ((steps, "steps"), (scores, "scores")) if n > 1]
+    if not among:
+        return ""
+    how = ""
+    if steps > 1 and reading.verdict is Verdict.GAIN:
+        how = (
+            "No budget was given, so this is the smallest step that earns nine tenths of the best "
+            "clear gain. "
+        )
+    return (
+        f"{how}The range above allows for picking this policy from among {' and '.join(among)}, "
+        "and the tables below do not."
+    )
+
+
+def _premise(estimator: Estimator, words: Words) -> str:
+    return _PREMISES.get(family(estimator), estimator.premise).format(units=words.units)
+
+
+def _change(figure: str, gain: float, words: Words) -> str:
+    """Such as "560 fewer": the figure less its sign, and the word that stands for the sign."""
+    return f"{figure.removeprefix('-')} {'extra' if words.rises(gain) else 'fewer'}"
+
+
+def _opening(reading: Reading, steps: list[Decision], score: str) -> tuple[str, list[str]]:
+    """The title and the first lines. `steps` are those that the page picked from, if it did."""
+    gain, words, verdict = reading.decision, reading.words, reading.verdict
+    whom = answer.policy(reading)
+    if verdict is Verdict.NOT_IDENTIFIED:
         return f"This experiment cannot show the effect of {whom}", []
-    more = "extra" if gain >= 0 else "fewer"
-    amount = f"about {number(abs(gain), decision)} {more} {words.outcome} {scale}"
-    title = f"{capital(whom)} brings {amount}"
-    lead = f"The likely range is {span(decision)} ({100 * decision.level:g}% confidence interval)."
-    if decision.includes_zero:
-        title = f"These data cannot tell whether {whom} helps"
-        lead = f"The best guess is {amount}. {lead}"
-    elif any(row.used and row.contradicted for row in assumptions(fit)):
-        title, lead = (
-            "Do not act on this figure: the data contradict the method behind it",
-            f"By that method, {whom} brings {amount}. {lead}",
-        )
-    elif chosen and gain < 0:
-        title, lead = "Treat nobody: no step in the table gains anything", f"{title}. {lead}"
-    elif not fit.reason:
-        title += answer.condition(fit)
-    cost = decision.cost
-    if cost is not None and (fit.cost is not None or fit.known_cost):
-        spent = with_span(cost) if cost.upper > cost.lower else number(cost.estimate)
-        lead += f" It costs about {spent} {scale}."
-    lines = [lead]
-    if other := second_opinion(fit, decision, fit.scale(words.per)):
+    if verdict is Verdict.NOBODY:
+        first, *rest = answer.sentences(reading)
+        return first.removesuffix("."), rest
+    if verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
+        notes = [answer.selected(words)] if verdict is Verdict.SAME_TOTAL else []
+        if gain.estimate:
+            notes.append("The figures below are not 0, and that is the error of their method.")
+        return answer.never_varies(reading, words.outcome), notes
+
+    amount = f"{_change(number(gain.estimate, gain), gain.estimate, words)} {words.outcome}"
+    low, high = (_change(end(x, gain), x, words) for x in (gain.lower, gain.upper))
+    ends = f"{low} to {high}"
+    if not gain.includes_zero:  # the word is said once, after the larger figure
+        near, far = (gain.lower, high) if gain.lower > 0 else (gain.upper, low)
+        ends = f"{end(near, gain).removeprefix('-')} to {far}"
+    brings = f"{whom} brings about {amount} {words.scale}"
+    lead = f"The likely range is {ends} ({100 * gain.level:g}% confidence interval)."
+    premise = f", if {_premise(reading.rests_on, words)}" if reading.rests_on else ""
+    if reading.contradicted:
+        title = "Do not act on this figure: the data contradict the method behind it"
+        lead = f"By that method, {brings}. {lead}"
+    elif gain.includes_zero:
+        title = f"{capital(whom)} shows no clear effect on {words.outcome}"
+        best = f"It brings at most {high} {words.outcome} {words.scale}{premise}."
+        if verdict is Verdict.UNBOUNDED:
+            title, best = f"These data cannot tell whether {whom} helps", ""
+        if len(steps) > 1:
+            title = "No step in the table shows a gain"
+            best = f"The one with the most room for a gain is {whom}. {best}".strip()
+        lead = f"{best} The best guess is {amount} {words.scale}. {lead}"
+    elif verdict is Verdict.LOSS and len(steps) > 1:
+        title = "Treat nobody: every step in the table does harm"
+        lead = f"Even {brings}{premise}. {lead}"
+    else:
+        title = capital(brings) + (premise if reading.assumes_more else "")
+    lines = [f"{lead} {answer.price(reading)} {answer.dearer(reading)}".strip()]
+    if reading.safer is not None:
         lines.append(
-            f"A method that assumes less, and is safer to act on, gives {with_span(other)}."
+            f"A method that assumes less, and is safer to act on, gives a gain of "
+            f"{with_span(reading.safer)}."
         )
-    if answer.is_vague(decision) and (
-        found := answer.stronger_answer(fit, decision.fraction, fit.scale(words.per))
-    ):
-        lines.append(f"If {found[0].estimator.premise}, the gain is {with_span(found[1])}.")
-    if not (chosen and gain < 0):
-        lines.append(f"The rule, on “{fit.score_name}”: treat {rule(decision)}.")
+    if verdict is Verdict.GAIN or not steps:
+        lines.append(f"By the score “{score}”, this policy {answer.rule(gain)}.")
     return title, lines
 
 
-def _grounds(fit: Fit, decision: Decision, words: Words) -> str:
-    scale, lines = fit.scale(words.per), []
-    table = answer.table(fit, decision.fraction, scale).drop(columns="estimator=")
-    table.iloc[:, 0] = [_IN_PLAIN_WORDS.get(p, p).format(**vars(words)) for p in table.iloc[:, 0]]
-    table = table.replace({"too few matches": "too little data", "← used": "← used here"})
-    if len(table):
+def _grounds(found: Answer, has_gaps: bool) -> str:
+    words, lines = found.reading.words, []
+    rows = [
+        (
+            _premise(row.estimator, words),
+            _GAPS[row.gap] if row.gap else answer.cell(row),
+            "; ".join(
+                remark
+                for remark, holds in (("used here", row.used), (_DOUBT, row.contradicted))
+                if holds
+            ),
+        )
+        for row in found.rows
+    ]
+    if rows:
         lines.append("The data can contradict an assumption, but never confirm it.")
-    safe = safe_fit(fit) or fit
-    if not fit.gain.identified.all():
+    if has_gaps:
         lines.append(
             f"The design cannot show every step. For those, let each {words.cluster} draw its own "
             "treated share at random, from none to all."
         )
-    elif answer.is_vague(gain_at(safe, decision.fraction, scale)):
-        lines.append(answer.why_vague(fit, words))
-    if decision.allowance:
+    elif found.shortfall is not None and (found.unsettled or found.shortfall.by_design):
+        lines.append(answer.lacking(found.shortfall, words))
+    if found.reading.decision.allowance:
         lines.append("The ranges allow for chance, and for what the experiment could not measure.")
+    if found.reading.one_sided:
+        lines.append(f"They also assume that {answer.first_treated(words)}.")
     data = (
-        f"The experiment: {experiment(fit.analysis, words)} The {words.clusters} must not affect "
-        "each other, future ones must be like these, and the score must have been built on other "
-        "data."
+        f"{about.experiment(found.analysis, words)} The {words.clusters} must not affect each "
+        "other, future ones must be like these, and the score must have been built on other data."
     )
-    notes = [f"{name}: {line}." for name, line in text.reading_facts(fit.analysis.names)]
-    return (html.text_table(table) if len(table) else "") + html.paragraphs(
-        [" ".join(lines), " ".join([data, *notes])]
-    )
+    notes = [f"{name}: {line}." for name, line in about.reading_facts(found.analysis.names)]
+    columns = ["If …", f"Gain at {percent(found.reading.decision.fraction)}", ""]
+    table = html.table(pd.DataFrame(rows, columns=columns), left=True) if rows else ""
+    return table + html.paragraphs([" ".join(lines), " ".join([data, *notes])])
 
 
 def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) -> charts.Spec:
@@ -267,8 +301,8 @@ def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) 
     x_title = (
         "Share of the full spend" if by_spend else f"Share of {words.units} treated, best first"
     )
-    title = f"Extra {words.outcome} {words.scale(fit.analysis)}"
-    note = "The dot is the decision above, and the shading is the likely range."
+    title = f"{'Fewer' if words.lower_is_better else 'Extra'} {words.outcome} {words.scale}"
+    note = "The dot is the decision above, and the shading is the likely range of each point alone."
     chart = charts.curves(frames, title, [note], y_title="Gain", x_title=x_title, height=220)
     chart["layer"][0]["encoding"]["x"]["axis"] = {"format": "%"}
     dot = pd.DataFrame({"fraction": [decision.fraction], "gain": [decision.estimate]})
@@ -278,19 +312,18 @@ def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) 
     return chart
 
 
-def _table(fit: Fit, steps: list[Decision], words: Words) -> pd.DataFrame:
+def _table(steps: list[Decision], reading: Reading) -> pd.DataFrame:
     def row(step: Decision) -> dict[str, str]:
         known = not math.isnan(step.estimate)
         cells = {
-            "Share of the full spend"
-            if fit.cuts.axis.by_spend
-            else "Share treated": f"{step.fraction:.0%}",
+            "Share of the full spend" if reading.by_spend else "Share treated": percent(
+                step.fraction
+            ),
             "Gain": number(step.estimate, step) if known else "not shown by this design",
             "Likely range": span(step) if known else "",
         }
-        priced = fit.cost is not None or fit.known_cost
-        return cells | (
-            {"Cost": number(step.budget) * (not math.isnan(step.budget))} if priced else {}
-        )
+        if reading.priced:
+            cells["Cost"] = "" if math.isnan(step.budget) else number(step.budget, step.cost)
+        return cells
 
     return pd.DataFrame(map(row, steps))

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinikit._checking.assumptions import assumptions, gain_at
+from qinikit._checking import findings
+from qinikit._checking.assumptions import assumptions
 from qinikit._checking.sensitivity import other_curves
-from qinikit._display import charts, text
-from qinikit._display.answer import CONTRADICTED, answer, cell, possible_gain, quoted_fraction
+from qinikit._display import answer, charts, text
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._display.words import Words, policy
+from qinikit._display.words import Words
 from qinikit._estimating.fit import Fit
+from qinikit._results import pages
 from qinikit._results.frames import axis_titles, curve_frame, estimate_row, truth_frame
+from qinikit.estimators._ipw import IPW
 
 if TYPE_CHECKING:
     import altair as alt
@@ -49,38 +51,40 @@ class Sensitivity:
     def summary(self) -> str:
         """The answer, the table, and what to do where the safe answer is vague."""
         if not self._fit.valid:
-            return text.refusal(self._fit, text.curve_heading(self._fit))
-        return text.page(text.answer_text(answer(self._fit, self._fraction)))
+            return pages.refusal(self._fit)
+        found = findings.answer(self._fit, self._fraction)
+        notes = text.folded("More about this figure", text.wrapped(answer.notes(found)))
+        return text.page(answer.brief(found), notes)
 
     def plot(self, truth: Any = None, *, per: str | float = "cluster") -> "alt.LayerChart":
         """The table's intervals, one above the other. The arguments are as for `QiniCurve.plot`."""
-        fit, scale = self._fit, self._fit.scale(per)
-        fraction = quoted_fraction(fit) if self._fraction is None else self._fraction
-        own, rows = gain_at(fit, fraction, scale), []
-        for row in assumptions(fit):
-            gain = None if row.fit is None else possible_gain(row.fit, fraction, scale)
-            remark = CONTRADICTED if row.contradicted else "used" if row.used else ""
-            if gain is None or np.isnan(gain.estimate):
-                gain, remark = None, cell(row, fraction, scale)
-            labels = {
-                "premise": row.estimator.premise,
-                "series": row.estimator.name,
-                "remark": remark,
-            }
-            rows.append(labels | ({} if gain is None else estimate_row(gain, "gain")))
-        labels = {"premise": "units do not affect each other", "series": fit.estimator.name}
-        data = pd.DataFrame(rows or [labels | {"remark": "used"} | estimate_row(own, "gain")])
+        fit = self._fit
+        found = findings.answer(fit, self._fraction, Words.of(fit.analysis, per))
+        reading, rows = found.reading, list[dict[str, Any]]()
+        for row in found.rows:
+            labels = {"premise": row.estimator.premise, "series": row.estimator.name}
+            if row.gain is None:
+                rows.append(labels | {"remark": answer.cell(row)})
+            else:
+                rows.append(
+                    labels | {"remark": answer.remark(row)} | estimate_row(row.gain, "gain")
+                )
+        if not rows:
+            labels = {"premise": reading.premise or IPW.premise, "series": fit.estimator.name}
+            rows = [labels | {"remark": "used"} | estimate_row(reading.decision, "gain")]
         if truth is not None:
             frame = truth_frame(truth, fit, "fraction", per)
-            truth = float(np.interp(fraction, frame["fraction"], frame["gain"]))
-        title = f"The gain from {policy(fit, own, Words.of(fit.analysis))}, under each assumption"
+            truth = float(np.interp(reading.decision.fraction, frame["fraction"], frame["gain"]))
+        title = f"The gain from {answer.policy(reading)}, under each assumption"
         x_title = axis_titles(fit, "fraction", per)["y_title"]
         return altair_chart(
-            charts.intervals(data, title if fit.valid else text.NO_CURVE, x_title, truth)
+            charts.intervals(
+                pd.DataFrame(rows), title if fit.valid else answer.NO_CURVE, x_title, truth
+            )
         )
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return str(pages.brief(self._fit, self._fraction))
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return chart_or_text(self.plot, repr(self))

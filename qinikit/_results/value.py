@@ -1,13 +1,17 @@
 """The value and cost of one policy."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
 
+from qinikit._checking import findings
 from qinikit._deciding.value import value_of
-from qinikit._display import text
-from qinikit._display.answer import answer
+from qinikit._display import answer, text
+from qinikit._display.words import code, percent, with_span
 from qinikit._errors import Caution
 from qinikit._estimating.cautions import support_cautions
 from qinikit._estimating.fit import Fit
+from qinikit._results import pages
 from qinikit._uncertainty.intervals import Estimate
 
 
@@ -31,14 +35,40 @@ class PolicyValue:
     cost: Estimate | None
     gain: Estimate
     fraction: float
-    _summary: str = field(compare=False)
+    #: Until it is read, it keeps the data in memory.
+    _summary: text.Lazy | str = field(compare=False)
 
     def summary(self) -> str:
-        """The estimates, the estimator and its assumption, and any warnings."""
-        return self._summary
+        """What `print` gives, and then the data and the method."""
+        return text.read(self._summary)
 
     def __repr__(self) -> str:
-        return str(self._summary)
+        return str(text.page(self.summary()).short)
+
+    def _repr_html_(self) -> str:
+        return text.page(self.summary())._repr_html_()
+
+
+def _brief(fit: Fit, found: findings.Answer, value: Estimate) -> text.Text:
+    reading, words = found.reading, found.reading.words
+    mean = f"The mean {code(fit.analysis.names.outcome)} under it is {with_span(value)}"
+    return answer.brief(
+        found,
+        f"It treats {percent(reading.decision.fraction)} of {words.treatable}."
+        if reading.decision.fraction
+        else "",
+        "" if math.isnan(value.estimate) else f"{mean} {words.scale}.",
+        answer.price(reading),
+    )
+
+
+def _summary(fit: Fit, value: Estimate, cautions: list[Caution]) -> text.Text:
+    if not fit.valid:
+        return pages.refusal(fit)
+    found = replace(findings.answer(fit), cautions=tuple(cautions))
+    brief, pairs = _brief(fit, found, value), answer.method_facts(findings.method_of(fit))
+    details = text.wrapped(answer.notes(found)), text.facts(pairs)
+    return text.page(brief, text.folded("The data and the method", *details))
 
 
 def policy_value(fit: Fit) -> tuple[PolicyValue, list[Caution]]:
@@ -50,15 +80,5 @@ def policy_value(fit: Fit) -> tuple[PolicyValue, list[Caution]]:
     if fit.known_cost:
         known = float(fit.budget[-1])
         cost = Estimate(known, 0.0, known, known, gain.level)
-    heading = (
-        f"Policy {fit.score_name}, which treats {fraction:.1%} of units: "
-        f"{fit.analysis.names.outcome} per cluster"
-    )
-    if not fit.valid:
-        return PolicyValue(value, cost, gain, fraction, text.refusal(fit, heading)), cautions
-    pairs = [("Value", repr(value)), ("Gain", repr(gain))] + [("Cost", repr(cost))] * bool(cost)
-    top = text.answer_text(answer(fit))
-    pairs += text.method_facts(fit) + text.warning_facts(cautions)
-    return PolicyValue(
-        value, cost, gain, fraction, text.page(top, heading, text.facts(pairs))
-    ), cautions
+    summary = text.Lazy(partial(_summary, fit, value, cautions))
+    return PolicyValue(value, cost, gain, fraction, summary), cautions

@@ -9,12 +9,13 @@ import pandas as pd
 
 from qinikit._deciding.decision import at_fractions
 from qinikit._deciding.versus import random_baseline
-from qinikit._display import charts, text, theme
+from qinikit._display import charts, theme
 from qinikit._errors import QiniError
 from qinikit._estimating.analysis import analyse
 from qinikit._estimating.estimate import estimate
 from qinikit._estimating.fit import Fit
 from qinikit._inputs.request import Request
+from qinikit._results import pages
 from qinikit._results.curve import QiniCurve
 from qinikit._results.frames import axis_titles, curve_frame
 from qinikit.estimators._registry import FIVE, look_up
@@ -58,9 +59,9 @@ def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> E
         axes = axis_titles(fit, "fraction", "cluster")
         axes["y_domain"] = 1.1 * low / zoom, 1.1 * high / zoom
         notes = [fit.reason, f"Assumes: {fit.estimator.assumption}"]
-        notes.append(text.gaps(fit) or f"Area: {fit.gain.area!r}.")
-        notes += [text.baseline_note(fit)] * baseline + [f"Warning: {c}" for c in fit.cautions]
-        title = text.curve_heading(fit) if fit.valid else text.NO_CURVE
+        notes.append(pages.gaps(fit) or f"Area: {fit.gain.area!r}.")
+        notes += [pages.baseline_note(fit)] * baseline + [f"Warning: {c}" for c in fit.cautions]
+        title = pages.heading(fit)
         return charts.curves(frames, title, **axes), " ".join(filter(None, notes))
 
     centre = {} if given.augmented else {"centre": switch("Centre the outcome", True)}
@@ -93,9 +94,7 @@ def budget(curve: QiniCurve) -> Explorer:
 
     def draw(spend: float) -> View:
         decision = at_fractions(fit, [fractions[spend]], 1)[0]
-        chart = charts.curves(
-            frames, text.curve_heading(fit), **axis_titles(fit, "budget", "cluster")
-        )
+        chart = charts.curves(frames, pages.heading(fit), **axis_titles(fit, "budget", "cluster"))
         place = pd.DataFrame({"budget": [decision.budget], "gain": [decision.estimate]})
         here = {"data": charts.records(place)}
         x, y = ({"field": field, "type": "quantitative"} for field in ("budget", "gain"))
@@ -107,7 +106,7 @@ def budget(curve: QiniCurve) -> Explorer:
                 "encoding": {"x": x, "y": y},
             },
         ]
-        return chart, text.decision_text(fit, decision, "cluster").replace("\n", " ")
+        return chart, pages.decision_text(fit, decision, "cluster").replace("\n", " ")
 
     options = {f"{spend:.4g}": spend for spend in fractions}
     start = list(options.values())[len(options) * 3 // 10]
