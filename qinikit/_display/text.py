@@ -90,13 +90,14 @@ def facts(pairs: Iterable[tuple[str, str]]) -> Text:
 
 
 def table(frame: pd.DataFrame, title: str = "", left: bool = False) -> Text:
-    """Columns are set to the right, unless `left`. To fit, the last wraps, then the widest."""
+    """Columns are set to the right, unless `left`. To fit, they close up and then wrap."""
     if not len(frame):
         return Text("")
     rows = [[str(name) for name in frame.columns], *html.cells(frame)]
     rows = [[" ".join(cell.translate(_SPELLED).split()) for cell in row] for row in rows]
     widths = [max(1, *map(len, column)) for column in zip(*rows, strict=True)]
-    room = WIDTH - 2 * (len(widths) - 1)
+    gap = "  " if sum(widths) + 2 * (len(widths) - 1) <= WIDTH else " "
+    room = WIDTH - len(gap) * (len(widths) - 1)
     longest_word = max(len(word) for row in rows for word in row[-1].split(" "))
     widths[-1] = max(min(widths[-1], room - sum(widths[:-1])), longest_word, 1)
     while sum(widths) > room and max(widths) > 1:
@@ -104,7 +105,7 @@ def table(frame: pd.DataFrame, title: str = "", left: bool = False) -> Text:
     align, lines = str.ljust if left else str.rjust, _lines(title)
     for row in rows:
         for parts in zip_longest(*map(_lines, row, widths), fillvalue=""):
-            lines.append("  ".join(map(align, parts, widths)).rstrip())
+            lines.append(gap.join(map(align, parts, widths)).rstrip())
     return Text("\n".join(lines), html.paragraphs([title]) + html.table(frame, left))
 
 

@@ -87,7 +87,7 @@ def test_auto_finds_the_true_order_given_enough_data(kind, beta):
     curve = df.qini(**ROLES, estimator="beta", beta="auto", covariates="x")
     assert curve.beta == beta
     assert curve.beta_table["chosen"].tolist() == [False] * (beta - 1) + [True, False, False]
-    assert "treat β as fixed" in " ".join(curve.summary().split())
+    assert "treat beta as fixed" in " ".join(curve.summary().split())
     assert_same(curve, df.qini(**ROLES, estimator="beta", beta=beta, covariates="x"))
 
 

@@ -160,7 +160,7 @@ def test_a_curve_whose_cluster_has_closed_shows_what_it_knows():
     _, df = frame(3_000)
     with two_workers():
         curve = spread(df).qini(FORMULA, n_points=7)
-    assert "cluster has closed" in words(curve) and "Area" in repr(curve)
+    assert "cluster has closed" in words(curve) and "Area" in curve.summary()
     assert "mark-line" in curve._repr_mimebundle_()["image/svg+xml"]
     with pytest.raises(QiniError, match="has closed"):
         curve.at(fraction=0.33)

@@ -92,7 +92,8 @@ def test_diagnose_and_compare_give_one_verdict_on_ipw():
     df = experiment(Coins(), size=7, n=70_000)
     both = df.qini.compare("y ~ treat(w) + cluster(c)", score=["s", "x"], estimator="auto")
     found = df.qini.diagnose(FORMULA)
-    assert "Too few clusters match" in words(both) and "too few matches" in words(found)
+    assert "Too few clusters match" in words(both.summary())
+    assert "too few clusters match" in words(found)
     assert re.search(r"\bipw .* no\n", found.summary())
 
 

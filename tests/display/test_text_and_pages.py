@@ -70,7 +70,7 @@ def test_a_report_leads_with_the_decision_in_the_users_words_and_loads_nothing(t
 
 def test_a_report_says_plainly_when_the_data_cannot_tell(tmp_path):
     r, df = frame(3_000)
-    assert "cannot tell whether treating" in report_of(df.qini(FORMULA), tmp_path, fraction=0.5)[0]
+    assert "shows no clear effect" in report_of(df.qini(FORMULA), tmp_path, fraction=0.5)[0]
     assert "cannot support" in report_of(df.qini(FORMULA, propensity=0.3), tmp_path)[0]
     both = df.assign(t=r.random(len(df))).qini.compare("y ~ treat(w)", score=["s", "t"])
     assert "cannot tell whether “" in report_of(both, tmp_path)[0]
@@ -79,7 +79,7 @@ def test_a_report_says_plainly_when_the_data_cannot_tell(tmp_path):
     assert "Do not act" in report_of(curve, tmp_path)[0]
     strong = df.assign(y=df["y"] + 4 * df["s"] * df["w"], t=np.cos(9 * df["s"]))
     assert report_of(strong.qini.compare("y ~ treat(w)", score=["t", "s"]), tmp_path)[0].startswith(
-        "Use “s”"
+        "“s” ranks units better"
     )
 
 

@@ -153,10 +153,10 @@ def test_a_columns_name_stays_text_in_a_chart(shop):
 
 def test_the_summary_says_which_way_scores_sort_and_what_is_assumed(curve):
     for fact in (
-        "Highest scores are treated first",
+        "highest scores are treated first",
         "per cluster",
         "Assumes",
-        "3,000 (c) of size 3",
+        "3,000 (`c`) of size 3",
     ):
         assert fact in curve.summary()
     assert repr(curve) == repr(curve.summary())
@@ -174,7 +174,7 @@ print(curve._repr_mimebundle_()["text/plain"])
     done = subprocess.run(
         [sys.executable, "-X", "utf8", "-c", script], capture_output=True, encoding="utf-8"
     )
-    assert "Area" in done.stdout, done.stderr
+    assert "increases `bought`" in done.stdout, done.stderr
     assert "Altair failed to import" in done.stdout
 
 
