@@ -22,7 +22,7 @@ class Rule:
     def cut(self) -> str:
         """The threshold, in as few digits as select the very same units."""
         if abs(self.threshold) == FREE:
-            return "free" if self.threshold > 0 else "none"
+            return "free" if self.threshold > 0 else "any"
         threshold = self.threshold
         if not self._is_short and self.below < threshold:
             exact = Decimal(repr(threshold))

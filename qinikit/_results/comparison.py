@@ -195,7 +195,7 @@ class Comparison:
                 gap = with_span(Estimate(*figures, level))  # type: ignore[call-arg]
                 rows.append((first, second, gap, p_text(p_value)))
         frame = pd.DataFrame(rows, columns=["first", "second", "first less second", "p-value"])
-        title = "Paired differences in area. None is adjusted for the number of pairs."
+        title = "Paired differences in area. They are not adjusted for the number of pairs."
         return text.table(frame, title, left=True)
 
     def plot(

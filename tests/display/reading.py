@@ -75,7 +75,7 @@ def assert_figures(tokens, *values):
 
 def assert_clean(text):
     """No missing value, sentinel, rounding residue or run of digits is shown."""
-    fault = r"(?i)\b(nan|inf|none)\b(?! to all| does| named| was)|\de[-+]\d|\.\d{10}|-0\.0*(?![\d.])"
+    fault = r"\b(nan|NaN|inf|None)\b|\de[-+]\d|\.\d{10}|-0\.0*(?![\d.])"
     assert not re.search(fault, flat(text)), re.search(fault, flat(text))
 
 

@@ -154,7 +154,14 @@ def test_a_number_has_the_digits_that_its_interval_supports(figures, text):
 
 @pytest.mark.parametrize(
     ("column", "plural"),
-    [("family", "families"), ("address", "addresses"), ("anonale", "clusters"), ("person", "people"), ("VisitID", "visits"), ("id", "clusters")],
+    [
+        ("family", "families"),
+        ("address", "addresses"),
+        ("anonale", "clusters"),
+        ("person", "people"),
+        ("VisitID", "visits"),
+        ("id", "clusters"),
+    ],
 )
 def test_the_clusters_column_gives_the_noun(column, plural):
     df = frame(300)[1].rename(columns={"c": column})

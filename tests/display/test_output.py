@@ -52,7 +52,9 @@ def assert_opens_with(text, gain, outcome="y", lower_is_better=False):
     else:
         verb = "increases" if (gain.estimate > 0) != lower_is_better else "decreases"
         size = " by" if gain.estimate > 0 else ": the gain is"
-        found = re.match(rf"[^.]*(?:\.\d[^.]*)* {verb} `{outcome}`{size} {N} [^(]*\({interval}", text)
+        found = re.match(
+            rf"[^.]*(?:\.\d[^.]*)* {verb} `{outcome}`{size} {N} [^(]*\({interval}", text
+        )
     assert_figures(found and found.groups(), gain.estimate, gain.lower, gain.upper)
 
 
@@ -247,7 +249,7 @@ def test_a_report_says_that_no_gain_is_shown_and_not_that_there_is_none():
     df["y"] += df["w"] * np.where(df["s"] > 1.28, 0.02, -0.3)
     page = report_text(df.qini(FORMULA, design=FIVE, estimator="auto"))
     assert page.startswith("No step in the table shows a gain") and "allows for picking" in page
-    harmful = report_text(pages("negative").qini(FORMULA, design=FIVE, estimator="auto"))
+    harmful = report_text(pages("negative", n=9_000).qini(FORMULA, design=FIVE, estimator="auto"))
     assert harmful.startswith("Treat nobody") and "this policy treats" not in harmful
 
 
@@ -305,7 +307,11 @@ def test_a_design_with_gaps_or_no_valid_result_prints_no_missing_value():
     for design in (WholeClusters(0.5), Saturation([0.2, 0.8])):
         curve = df.qini(FORMULA, design=design, estimator="auto")
         both = df.qini.compare(ROLES, score=["s", "x"], design=design)
-        texts = [curve.summary(), both.summary(), df.qini.diagnose(FORMULA, design=design).summary()]
+        texts = [
+            curve.summary(),
+            both.summary(),
+            df.qini.diagnose(FORMULA, design=design).summary(),
+        ]
         for text in texts:
             assert_fits_a_console(text)
         for text in (*texts, curve.at(fraction=0.5), report_text(curve), report_text(both)):

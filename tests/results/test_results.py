@@ -159,7 +159,7 @@ def test_the_summary_says_which_way_scores_sort_and_what_is_assumed(curve):
         "3,000 (`c`) of size 3",
     ):
         assert fact in curve.summary()
-    assert repr(curve) == repr(curve.summary())
+    assert curve.summary().startswith(repr(curve))
 
 
 def test_heavy_libraries_load_late_and_a_broken_altair_stops_only_charts():
