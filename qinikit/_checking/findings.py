@@ -99,6 +99,7 @@ class Answer:
     shortfall: Shortfall | None  # where the answer that assumes least is vague
     widened: bool  # whether few or lopsided clusters widened the interval
     centred: bool  # whether the reading's own outcome was centred, as that of the other rows is
+    has_gaps: bool  # whether the design cannot show some points of the curve
     cautions: tuple[Caution, ...]
     analysis: Analysis  # only to describe the experiment
 
@@ -275,9 +276,8 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
             stronger = _stronger(fit, rows)
     point = int(abs(fit.fractions - fraction).argmin())
     widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
-    return Answer(
-        reading, rows, stronger, shortfall, widened, fit.augmented, fit.cautions, analysis
-    )
+    shape = widened, fit.augmented, not fit.gain.identified.all()
+    return Answer(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis)
 
 
 def allowing_for(picks: int, gain: Decision, most: float) -> Decision:

@@ -29,6 +29,7 @@ from qinikit._display.words import (
     interval,
     number,
     percent,
+    singular,
     with_span,
 )
 from qinikit._engine.upgrades import FREE
@@ -69,14 +70,17 @@ def first_treated(words: Words) -> str:
     return f"each {words.cluster}'s first treated unit does no harm"
 
 
+def _premises(reading: Reading) -> str:
+    if reading.contradicted:
+        return f"{reading.premise}, which the data contradict"
+    if reading.one_sided:
+        return f"{reading.premise} and {first_treated(reading.words)}"
+    return reading.premise
+
+
 def condition(reading: Reading) -> str:
     """Such as ", if effects add up"; nothing where no assumption is needed."""
-    if not reading.premise:
-        return ""
-    if reading.contradicted:
-        return f", if {reading.premise}, which the data contradict"
-    more = f" and {first_treated(reading.words)}" if reading.one_sided else ""
-    return f", if {reading.premise}{more}"
+    return f", if {_premises(reading)}" if reading.premise else ""
 
 
 def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list[str]:
@@ -156,13 +160,14 @@ def dearer(reading: Reading) -> str:
     return f"The {which}, {policy(reading, step)}, costs {cost}."
 
 
-def rule(decision: Decision) -> str:
+def rule(decision: Decision, units: str = "units") -> str:
     """Such as "treats the units with scores of 0.6 and up"."""
     if decision.arms:
         return f"takes {decision.rule}"
     if decision.fraction == 1:
-        return "treats every unit"
-    return f"treats {'' if abs(decision.threshold) == FREE else 'the units with '}{decision.rule}"
+        return f"treats every {singular(units)}"
+    whom = "" if abs(decision.threshold) == FREE else f"the {units} with "
+    return f"treats {whom}{decision.rule}"
 
 
 def price(reading: Reading) -> str:
@@ -176,7 +181,7 @@ def decision_text(reading: Reading) -> str:
     """What `at` prints. It describes the policy, and does not advise it."""
     decision, how = reading.decision, []
     if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
-        how = [f"This policy {rule(decision)}."]
+        how = [f"This policy {rule(decision, reading.words.treatable)}."]
         if decision.arms:
             arms = list(decision.arms.items())[1:]
             how.append(f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms)}.")
@@ -252,7 +257,7 @@ def width_note(found: Answer) -> str:
         return ""
 
     def size(margin: float) -> str:
-        return number(float(f"{margin:.2g}"))
+        return end(margin, gain)
 
     reach = f"{size(down)} below the estimate and {size(up)} above it"
     if not is_uneven(gain):
@@ -281,6 +286,11 @@ def notes(found: Answer) -> list[str]:
     lines = [about.experiment(analysis, words), width_note(found)]
     if found.shortfall is not None and found.shortfall.by_design and not found.unsettled:
         lines.append(lacking(found.shortfall, words))
+    if any(row.contradicted for row in found.rows) and found.reading.name is None:
+        lines.append(
+            "An assumption is contradicted if its curve differs from one that assumes less. The "
+            "difference may lie at another budget than the one in the table."
+        )
     if any("model" in row.call and row.gain and not row.used for row in found.rows):
         which = "The table's rows" if found.centred else "The table's other rows"
         lines.append(
@@ -303,6 +313,8 @@ def brief(found: Answer, *more: str) -> Text:
     if found.cautions:
         lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
     advice = way_forward(found)
+    if found.has_gaps and found.reading.verdict is not Verdict.NOT_IDENTIFIED:
+        advice.append("The design cannot show the whole curve, and summary() says why.")
     if not analysis.reachable:
         advice.append("The Dask cluster has closed, so other assumptions cannot be tried.")
     elif analysis.largest == 1 and not analysis.names.eligible:
@@ -351,8 +363,7 @@ def caption(reading: Reading, has_warning: bool, has_gaps: bool, shading: str) -
         return f"{never_varies(reading, reading.words.outcome)}."
     parts = ["With no assumption on how units interfere."]
     if reading.premise:
-        doubt = ", which the data contradict" if reading.contradicted else ""
-        parts = [f"If {reading.premise}{doubt}."]
+        parts = [f"If {_premises(reading)}."]
     if reading.safer is not None:
         place = percent(reading.decision.fraction)
         parts.append(f'At {place}, estimator="auto" gives {with_span(reading.safer)}.')

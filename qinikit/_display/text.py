@@ -96,9 +96,9 @@ def table(frame: pd.DataFrame, title: str = "", left: bool = False) -> Text:
     rows = [[str(name) for name in frame.columns], *html.cells(frame)]
     rows = [[" ".join(cell.translate(_SPELLED).split()) for cell in row] for row in rows]
     widths = [max(1, *map(len, column)) for column in zip(*rows, strict=True)]
-    gap = "  " if sum(widths) + 2 * (len(widths) - 1) <= WIDTH else " "
-    room = WIDTH - len(gap) * (len(widths) - 1)
     longest_word = max(len(word) for row in rows for word in row[-1].split(" "))
+    gap = "  " if sum(widths[:-1]) + longest_word + 2 * (len(widths) - 1) <= WIDTH else " "
+    room = WIDTH - len(gap) * (len(widths) - 1)
     widths[-1] = max(min(widths[-1], room - sum(widths[:-1])), longest_word, 1)
     while sum(widths) > room and max(widths) > 1:
         widths[widths.index(max(widths))] -= 1

@@ -142,7 +142,7 @@ def _page(
     reading = findings.read(fit, decision, words)
     if budget is not None and not math.isclose(budget, decision.budget):
         reading = replace(reading, unaffordable=findings.next_step(fit, decision, words.per))
-    title, lead = _opening(reading, fair, fit.score_name)
+    title, lead = _opening(reading, found.reading.decision, fair, fit.score_name)
     if found.stronger is not None and found.stronger.gain is not None:
         premise = _premise(found.stronger.estimator, words)
         lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
@@ -159,7 +159,7 @@ def _page(
         + html.image(charts.picture(_chart(fit, fits, decision, words)).encode(), "svg+xml", title)
         + html.table(_table(steps, reading))
         + "<h2>What this rests on</h2>"
-        + _grounds(found, has_gaps=not fit.gain.identified.all())
+        + _grounds(found)
         + (warnings if cautions else "")
     )
 
@@ -202,7 +202,9 @@ def _change(figure: str, gain: float, words: Words) -> str:
     return f"{figure.removeprefix('-')} {'extra' if words.rises(gain) else 'fewer'}"
 
 
-def _opening(reading: Reading, steps: list[Decision], score: str) -> tuple[str, list[str]]:
+def _opening(
+    reading: Reading, in_table: Decision, steps: list[Decision], score: str
+) -> tuple[str, list[str]]:
     """The title and the first lines. `steps` are those that the page picked from, if it did."""
     gain, words, verdict = reading.decision, reading.words, reading.verdict
     whom = answer.policy(reading)
@@ -217,7 +219,7 @@ def _opening(reading: Reading, steps: list[Decision], score: str) -> tuple[str, 
             notes.append("The figures below are not 0, and that is the error of their method.")
         return answer.never_varies(reading, words.outcome), notes
 
-    amount = f"{_change(number(gain.estimate, gain), gain.estimate, words)} {words.outcome}"
+    amount = f"{_change(number(gain.estimate, in_table), gain.estimate, words)} {words.outcome}"
     low, high = (_change(end(x, gain), x, words) for x in (gain.lower, gain.upper))
     ends = f"{low} to {high}"
     if not gain.includes_zero:  # the word is said once, after the larger figure
@@ -250,11 +252,11 @@ def _opening(reading: Reading, steps: list[Decision], score: str) -> tuple[str, 
             f"{with_span(reading.safer)}."
         )
     if verdict is Verdict.GAIN or not steps:
-        lines.append(f"By the score “{score}”, this policy {answer.rule(gain)}.")
+        lines.append(f"By the score “{score}”, this policy {answer.rule(gain, words.treatable)}.")
     return title, lines
 
 
-def _grounds(found: Answer, has_gaps: bool) -> str:
+def _grounds(found: Answer) -> str:
     words, lines = found.reading.words, []
     rows = [
         (
@@ -270,7 +272,7 @@ def _grounds(found: Answer, has_gaps: bool) -> str:
     ]
     if rows:
         lines.append("The data can contradict an assumption, but never confirm it.")
-    if has_gaps:
+    if found.has_gaps:
         lines.append(
             f"The design cannot show every step. For those, let each {words.cluster} draw its own "
             "treated share at random, from none to all."

@@ -80,7 +80,8 @@ def outputs():
     yield "Free units", free.qini(F, expected_cost="price", **AUTO).at(fraction=0.1)
     alone = pages(design=Coins(0.5))
     yield "No cluster", alone.qini("y ~ treat(w) + score(s)", propensity=0.5, model="mean")
-    yield "A leak", alone.qini(ROLES + " + score(y + s)", propensity=0.5, estimator="auto")
+    idle = pages("zero", Coins(0.5))
+    yield "A leak", idle.qini(ROLES + " + score(y + s)", propensity=0.5, estimator="auto")
 
 
 def written():
