@@ -1,11 +1,11 @@
 """Qini curves that stay right when units interfere. Importing it adds ``df.qini``.
 
 The methods are those of Karlsson, van den Akker, Moraes, Proença and Krijthe, "Qini Curve
-Estimation under Clustered Network Interference".
+Estimation under Clustered Network Interference" (arXiv 2502.20097).
 """
 
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
 from qinikit import designs, estimators
 from qinikit._calls import accessor as _accessor  # noqa: F401
@@ -31,7 +31,12 @@ from qinikit._results.value import PolicyValue
 from qinikit._uncertainty.intervals import Estimate
 from qinikit.studies import study
 
-__version__ = "0.1.0"
+if _typing.TYPE_CHECKING:
+    from qinikit import datasets, exercises, paper, widgets  # noqa: F401
+
+__version__ = "0.2.0"
+#: These load on first use, as they need more than a curve does.
+_ON_DEMAND = ("datasets", "exercises", "paper", "widgets")
 
 __all__ = [
     "Baseline",
@@ -68,7 +73,12 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("datasets", "exercises", "paper", "widgets"):  # loaded on first use
-        return importlib.import_module(f"qinikit.{name}")
+def __getattr__(name: str) -> _typing.Any:
+    if name in _ON_DEMAND:
+        return _importlib.import_module(f"qinikit.{name}")
     raise AttributeError(f"module 'qinikit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """What Tab offers."""
+    return sorted({*__all__, *_ON_DEMAND, "studies", "__version__"})

@@ -1,10 +1,9 @@
 """The calls on an experiment."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from __future__ import annotations
 
-import pandas as pd
-from numpy.typing import ArrayLike
+from typing import Any
+
 from pandas.api.types import is_list_like
 
 from qinikit._checking.spillover import spillovers
@@ -14,6 +13,19 @@ from qinikit._errors import QiniError, warn
 from qinikit._estimating.analysis import analyse, check_design
 from qinikit._estimating.estimate import estimate
 from qinikit._frames.libraries import is_dask
+from qinikit._help import (
+    Beta,
+    Column,
+    Columns,
+    Frame,
+    Level,
+    Method,
+    Missing,
+    Model,
+    Ties,
+    Values,
+    documented,
+)
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import assign_roles
@@ -24,45 +36,41 @@ from qinikit._results.curve import QiniCurve
 from qinikit._results.diagnosis import Diagnosis, diagnosis
 from qinikit._results.spillover import Spillover
 from qinikit._results.value import PolicyValue, policy_value
-from qinikit.designs._design import Design
+from qinikit.designs._design import Designs
 from qinikit.estimators._registry import look_up
 from qinikit.estimators._rule import Estimator
 
-#: A pandas frame, or one of Polars, PyArrow or Dask.
-Frame: TypeAlias = pd.DataFrame | Any
-#: A column's name, or its values.
-Column: TypeAlias = Hashable | ArrayLike
 
-
+@documented()
 def qini(
     df: Frame,
     formula: str | None = None,
     *,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
-    score: Column | Mapping[Any, Column] = None,
+    score: Values = None,
     cost: Column = None,
     treated: Any = None,
-    propensity: float | Column | Mapping[Any, Any] = None,
-    estimator: str = Request.estimator,
-    beta: int | str | None = None,
+    propensity: Values = None,
+    estimator: Method = Request.estimator,
+    beta: Beta = None,
     n_points: int | None = None,
     max_budget: float = Request.max_budget,
-    covariates: Hashable | Sequence[Hashable] = None,
-    model: Any = None,
+    covariates: Columns = None,
+    model: Model = None,
     folds: int = Request.folds,
-    ties: str = Request.ties,
-    missing: str = Request.missing,
+    ties: Ties = Request.ties,
+    missing: Missing = Request.missing,
     level: float = Request.level,
     seed: int = Request.seed,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     control: Any = None,
-    expected_cost: float | Column | Mapping[Any, Any] = None,
+    expected_cost: Values = None,
     weights: Column = None,
-    outcome_per: str | None = None,
+    outcome_per: Level = None,
     unit: Column = None,
     eligible: Column = None,
     **misspelt: Any,
@@ -76,68 +84,6 @@ def qini(
     df : DataFrame
         One row for each unit, in pandas, Polars, PyArrow or Dask. It is not changed, and only the
         named columns are read. A Series or an array can stand in for a column's name.
-    formula : str, optional
-        ``outcome ~ treat(..) + score(..) + cluster(..) + cost(..) + covariates``, in place of
-        those keywords. A formula is run as code, so never take one from an untrusted source.
-    cluster : column name or list of them, optional
-        Units of one cluster may affect each other. By default each row is its own cluster.
-    treatment, outcome, score : column name
-        A higher score is treated first. The score must not be fitted on these rows. With several
-        arms it is a dict of each arm's predicted effect over the control. It can be a model
-        from `learn`.
-    cost : column name, optional
-        What treating each unit really cost, and 0 for untreated units. By default all cost the
-        same.
-    treated, control : optional
-        The arms' labels, where they are not plain (1/2, "A"/"B") or there are more than two.
-    propensity : float, column name or dict, optional
-        The chance of treatment in the experiment; a dict has one for each arm, or each stratum.
-        By default, the observed treated share.
-    design : Design or dict, optional
-        One of `qinikit.designs`, if the units did not flip independent coins. A dict has one for
-        each stratum.
-    saturation : column name, optional
-        The share that each cluster drew. The design is then read from the data.
-    strata : column name or list of them, optional
-        Groups that each had their own propensity or design.
-    expected_cost : float, column name or dict, optional
-        What treating a unit would cost, known beforehand. Units are ranked by score per cost, and
-        it is the budget, unless `cost` gives the real one.
-    weights : column name, optional
-        Sampling weights, the same for all rows of a cluster.
-    unit : column name, optional
-        If a unit, such as a listing, had one coin and is shown in many clusters.
-    eligible : column name, optional
-        1 for the units that could be treated. The others' outcomes count, but they are not ranked.
-    outcome_per : {"unit", "cluster"}, optional
-        "cluster" if the outcome is the cluster's total, repeated on its rows or given on one.
-    estimator : str
-        "additive", "auto", "regression", "anonymous", "naive", "ipw", "fractional" or "beta".
-        **Use "auto"**, which gives the narrowest interval that can be trusted. The default assumes
-        that effects add up. "anonymous" suits field trials with few, large clusters.
-        ``"beta=2"`` is short for ``estimator="beta", beta=2``.
-    beta : int, "auto" or "mse", optional
-        The highest order of interaction, for ``estimator="beta"``. "auto" steps up from 1 while
-        the data call for it; "mse" is the paper's rule.
-    n_points : int, optional
-        Points after the origin: 100, or the number of units if that is smaller.
-    max_budget : float
-        With no `cost`, the budget per cluster of treating all.
-    covariates : column name or list of them, optional
-        Known before treatment. They turn on cross-fitted augmentation, which lowers variance.
-    model : {"ols", "logit", "poisson", "mean"} or scikit-learn model, optional
-        The outcome model, which also turns augmentation on. By default logit for a 0/1 target,
-        else least squares. "mean" only centres the outcome.
-    folds : int
-        For cross-fitting. They split clusters.
-    ties : {"group", "random"}
-        Where a point splits equal scores: one coin for each cluster, averaged exactly, or a
-        seeded random order of the units.
-    missing : {"raise", "drop_rows", "drop_clusters"}
-    level : float
-        The confidence level of all intervals.
-    seed : int
-        For folds, random ties, the band and the bootstrap.
 
     Returns
     -------
@@ -180,35 +126,36 @@ def _reader(df: Frame) -> Any:
     return read_partitions
 
 
+@documented()
 def compare(
     df: Frame,
     formula: str | None = None,
     *,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
-    score: Column | Sequence[Any] | Mapping[Any, Any] = None,
+    score: Values = None,
     cost: Column = None,
     treated: Any = None,
-    propensity: float | Column | Mapping[Any, Any] = None,
-    estimator: str | Sequence[str] = Request.estimator,
-    beta: int | str | Sequence[int | str] | None = None,
+    propensity: Values = None,
+    estimator: Method | list[Method] = Request.estimator,
+    beta: Beta | list[Beta] = None,
     n_points: int | None = None,
     max_budget: float = Request.max_budget,
-    covariates: Hashable | Sequence[Hashable] = None,
-    model: Any = None,
+    covariates: Columns = None,
+    model: Model = None,
     folds: int = Request.folds,
-    ties: str = Request.ties,
-    missing: str = Request.missing,
+    ties: Ties = Request.ties,
+    missing: Missing = Request.missing,
     level: float = Request.level,
     seed: int = Request.seed,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     control: Any = None,
-    expected_cost: float | Column | Mapping[Any, Any] = None,
+    expected_cost: Values = None,
     weights: Column = None,
-    outcome_per: str | None = None,
+    outcome_per: Level = None,
     unit: Column = None,
     eligible: Column = None,
     **misspelt: Any,
@@ -219,10 +166,15 @@ def compare(
 
     Parameters
     ----------
-    df, formula, ...
-        As for `qini`, with a list for `score` (or several ``score()`` terms), or else for
-        `estimator` or `beta`. With several arms, a dict of scores sets all the arms against each
-        one alone, and a dict of such dicts names the curves.
+    score : column name, or a list or dict of them
+        The scores to compare; a formula takes several ``score()`` terms. With several arms, a
+        dict of scores sets all the arms against each one alone, and a dict of such dicts names
+        the curves.
+    estimator : str or list of them
+        With one score, the estimators to compare, such as ``["naive", "additive", "auto"]``. With
+        several scores, the one estimator for all of them: **use "auto"**.
+    beta : int, "auto" or "mse", or a list of them
+        The highest order of interaction, for ``estimator="beta"``. A list compares the orders.
 
     Returns
     -------
@@ -271,33 +223,34 @@ def _estimators(names: Any, betas: Any) -> list[Estimator | str]:
     return [look_up(name, beta) for name in names for beta in (betas if name == "beta" else [None])]
 
 
+@documented()
 def value(
     df: Frame,
     formula: str | None = None,
     *,
     policy: Column = None,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
     score: Any = None,
     cost: Column = None,
     treated: Any = None,
-    propensity: float | Column | Mapping[Any, Any] = None,
-    estimator: str = Request.estimator,
-    beta: int | str | None = None,
-    covariates: Hashable | Sequence[Hashable] = None,
-    model: Any = None,
+    propensity: Values = None,
+    estimator: Method = Request.estimator,
+    beta: Beta = None,
+    covariates: Columns = None,
+    model: Model = None,
     folds: int = Request.folds,
-    missing: str = Request.missing,
+    missing: Missing = Request.missing,
     level: float = Request.level,
     seed: int = Request.seed,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     control: Any = None,
-    expected_cost: float | Column | Mapping[Any, Any] = None,
+    expected_cost: Values = None,
     weights: Column = None,
-    outcome_per: str | None = None,
+    outcome_per: Level = None,
     unit: Column = None,
     eligible: Column = None,
     **misspelt: Any,
@@ -313,8 +266,6 @@ def value(
         formula, ``policy(..)``.
     score : UpliftModel, optional
         In place of a policy: treat the units that the model expects to add something.
-    df, formula, ...
-        As for `qini`, without `n_points`, `max_budget` and `ties`.
 
     Returns
     -------
@@ -339,45 +290,41 @@ def value(
     return result
 
 
+@documented()
 def diagnose(
     df: Frame,
     formula: str | None = None,
     *,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
-    score: Column | Mapping[Any, Column] = None,
+    score: Values = None,
     cost: Column = None,
     treated: Any = None,
-    propensity: float | Column | Mapping[Any, Any] = None,
+    propensity: Values = None,
     n_points: int | None = None,
     max_budget: float = Request.max_budget,
-    covariates: Hashable | Sequence[Hashable] = None,
-    model: Any = None,
+    covariates: Columns = None,
+    model: Model = None,
     folds: int = Request.folds,
-    ties: str = Request.ties,
-    missing: str = Request.missing,
+    ties: Ties = Request.ties,
+    missing: Missing = Request.missing,
     level: float = Request.level,
     seed: int = Request.seed,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     control: Any = None,
-    expected_cost: float | Column | Mapping[Any, Any] = None,
+    expected_cost: Values = None,
     weights: Column = None,
-    outcome_per: str | None = None,
+    outcome_per: Level = None,
     unit: Column = None,
     eligible: Column = None,
     **misspelt: Any,
 ) -> Diagnosis:
     """Check the experiment, test for interference, and advise on the estimator.
 
-    ``df.qini.diagnose(...)`` is the same call.
-
-    Parameters
-    ----------
-    df, formula, ...
-        As for `qini`, without `estimator` and `beta`. Outcomes are always centred.
+    ``df.qini.diagnose(...)`` is the same call. It always subtracts the mean outcome first.
 
     Returns
     -------
@@ -394,33 +341,30 @@ def diagnose(
     return diagnosis(analyse(df, Request.of_call(locals())))
 
 
+@documented()
 def spillover(
     df: Frame,
     formula: str | None = None,
     *,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
     treated: Any = None,
-    missing: str = Request.missing,
+    missing: Missing = Request.missing,
     level: float = Request.level,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     control: Any = None,
     weights: Column = None,
-    outcome_per: str | None = None,
+    outcome_per: Level = None,
     eligible: Column = None,
     **misspelt: Any,
 ) -> Spillover:
     """Estimate the direct and spillover effects in a two-stage experiment.
 
-    ``df.qini.spillover(...)`` is the same call.
-
-    Parameters
-    ----------
-    df, formula, ...
-        As for `qini`. It needs the treatment, outcome, cluster and saturation, and no score.
+    ``df.qini.spillover(...)`` is the same call. It needs the treatment, the outcome, the cluster
+    and the saturation, and no score.
 
     Returns
     -------

@@ -175,7 +175,7 @@ def is_uneven(gain: Estimate) -> bool:
 
 def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Reading:
     """If `checked`, other estimators are run on the same rows, to test this one's premise."""
-    analysis, scale, bias = fit.analysis, fit.scale(words.per), fit.gain.bias
+    analysis, scale = fit.analysis, fit.scale(words.per)
     verdict = _verdict(fit, decision, scale)
     constant = analysis.same_total if verdict is Verdict.SAME_TOTAL else analysis.same_outcome
     unknown = verdict is Verdict.NOT_IDENTIFIED
@@ -191,7 +191,7 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Re
         priced=fit.has_cost,
         constant=constant,
         limits=why_unidentified(analysis, fit.estimator) if unknown else "",
-        one_sided=bool(bias and bias.prior.sign and decision.allowance and is_uneven(decision)),
+        one_sided=fit.assumes_no_harm and is_uneven(decision),
     )
     if not checked or fit.reason or not is_estimated(verdict):
         return found

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, get_args
 
 from qinikit._errors import QiniError, between, no_unknown, one_of, whole
+from qinikit._help import Level, Missing, Ties
 from qinikit._limits import MAX_POINTS
 
 #: A curve has this many points after the origin, or one for each unit if that is fewer.
@@ -29,8 +30,8 @@ class Request:
     covariates: Any = None
     treated: Any = None
     control: Any = None
-    outcome_per: str | None = None
-    missing: str = "raise"
+    outcome_per: Level = None
+    missing: Missing = "raise"
     # How the treatment was drawn.
     propensity: Any = None
     design: Any = None
@@ -46,10 +47,10 @@ class Request:
     # Where the curve has its points.
     n_points: int | None = None
     max_budget: float = 1.0
-    ties: str = "group"
+    ties: Ties = "group"
 
     def __post_init__(self) -> None:
-        one_of("missing", self.missing, ("raise", "drop_rows", "drop_clusters"))
+        one_of("missing", self.missing, get_args(Missing))
         if self.outcome_per is not None:
             one_of("outcome_per", self.outcome_per, ("unit", "cluster"))
         self.folds = whole("folds", self.folds, 2)
@@ -57,7 +58,7 @@ class Request:
         self.seed = whole("seed", self.seed, 0)
         self.n_points = None if self.n_points is None else whole("n_points", self.n_points, 1)
         self.max_budget = between("max_budget", self.max_budget, 0, math.inf, ends=False)
-        one_of("ties", self.ties, ("group", "random"))
+        one_of("ties", self.ties, get_args(Ties))
         if self.n_points is not None and self.n_points > MAX_POINTS:
             raise QiniError(
                 f"n_points={self.n_points:,} is past the limit of {MAX_POINTS:,}. A hundred points "

@@ -1,5 +1,7 @@
 """A curve's uncertainty by the cluster bootstrap."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -12,6 +14,7 @@ from qinikit._deciding.resample import resample_at
 from qinikit._display import text
 from qinikit._engine.ranking import area_weights
 from qinikit._estimating.fit import Fit
+from qinikit._help import Per, documented
 from qinikit._results import pages
 from qinikit._results.frames import curve_frame, decision_frame
 from qinikit._types import Floats
@@ -46,8 +49,9 @@ class Bootstrap:
         se, lower, upper = found.tolist()
         return replace(closed, se=se, lower=lower, upper=upper)
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
-        """As `QiniCurve.to_frame`."""
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
+        """The curve's points, with the bootstrap's standard errors and intervals."""
         frame, scale = curve_frame(self._fit, per), self._fit.scale(per)
         closed = frame[["gain", "se", "lower", "upper"]].to_numpy().T
         se, lower, upper = self._interval(self._gains * scale, *closed)
@@ -57,17 +61,21 @@ class Bootstrap:
 
     @property
     def auc(self) -> Estimate:
-        """As `QiniCurve.auc`."""
+        """The area under the curve, with the bootstrap's interval."""
         return self._with(self._fit.gain.area, self._gains @ area_weights(self._fit.fractions))
 
+    @documented()
     def at(
         self,
         fraction: float | Sequence[float] | None = None,
         budget: float | Sequence[float] | None = None,
-        per: str | float = "cluster",
+        per: Per = "cluster",
     ) -> Any:
-        """As `QiniCurve.at`. Off the curve's points, the same resamples are run again, and each
-        finds for itself where the budget runs out."""
+        """The policy at one fraction or budget, or at a list of them, with its bootstrap interval.
+
+        Between the curve's points, the same resamples are run again, and each finds for itself
+        where the budget runs out.
+        """
         fit, found = self._fit, []
         for closed in decide(fit, fraction, budget, per):
             spend = None if budget is None or fit.cost is None else closed.budget / fit.scale(per)

@@ -1,5 +1,7 @@
 """Several scores, or several estimators, on one experiment."""
 
+from __future__ import annotations
+
 import math
 import os
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._display.words import number, p_text, percent, span, with_span
 from qinikit._errors import Caution, QiniError, one_of, warn
 from qinikit._estimating.fit import Fit
+from qinikit._help import Over, Per, documented
 from qinikit._limits import MAX_DENSE_POINTS
 from qinikit._results import pages
 from qinikit._results.curve import QiniCurve
@@ -49,7 +52,8 @@ class Comparison:
     def __getitem__(self, name: Any) -> QiniCurve:
         return self.curves[one_of(self._kind, str(name), self._fits)]
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
         """Every curve's points, with the curve's name in the column `curve`."""
         frames = {name: curve_frame(fit, per) for name, fit in self._fits.items()}
         return pd.concat(frames, names=["curve"]).reset_index("curve").reset_index(drop=True)
@@ -74,6 +78,7 @@ class Comparison:
         first, second = (one_of(self._kind, str(name), self._fits) for name in (first, second))
         return [(first, second)]
 
+    @documented()
     def area_differences(self, first: str | None = None, second: str | None = None) -> pd.DataFrame:
         """Paired differences in area, `first` minus `second`.
 
@@ -110,8 +115,9 @@ class Comparison:
         where = {"first": a, "second": b, "fraction": self._fits[a].fractions}
         return pd.DataFrame(where | gap.columns("difference")), self._widened(gap, a, b) * (a != b)
 
+    @documented(like=area_differences)
     def differences(self, first: str | None = None, second: str | None = None) -> pd.DataFrame:
-        """Paired differences in gain at each `fraction`; otherwise as `area_differences`."""
+        """Paired differences in gain, `first` minus `second`, at each `fraction`."""
         frames, cautions = zip(
             *(self._gap(*pair) for pair in self._pairs(first, second)), strict=True
         )
@@ -198,15 +204,16 @@ class Comparison:
         title = "Paired differences in area. They are not adjusted for the number of pairs."
         return text.table(frame, title, left=True)
 
+    @documented()
     def plot(
-        self, truth: Any = None, *, x: str = "fraction", reference: str | None = None
-    ) -> "alt.VConcatChart":
+        self, truth: Any = None, *, x: Over = "fraction", reference: str | None = None
+    ) -> alt.VConcatChart:
         """The curves, and below them each one's paired difference from a reference.
 
         Parameters
         ----------
-        truth, x
-            As for `QiniCurve.plot`. Differences are always drawn over the fraction.
+        x : {"fraction", "budget"}
+            What the upper chart's horizontal axis shows. The lower one always has the fraction.
         reference : str, optional
             By default, the first curve that was named.
         """
@@ -253,18 +260,19 @@ class Comparison:
             charts.stack(top, charts.curves(gaps, title, notes, height=170, **axes))
         )
 
+    @documented(like=QiniCurve.report)
     def report(
         self,
         path: str | os.PathLike[str],
         *,
         fraction: float | None = None,
         budget: float | None = None,
-        per: str | float = "cluster",
+        per: Per = "cluster",
         outcome: str | None = None,
         clusters: str | None = None,
         units: str = "units",
     ) -> None:
-        """As `QiniCurve.report`. It leads with whether one curve is better than the others."""
+        """Write one page for a decision-maker, which leads with whether one score is the best."""
         write_report(
             path, self._ranked(), fraction, budget, per, outcome, clusters, units, self._kind
         )

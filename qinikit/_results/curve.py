@@ -1,9 +1,11 @@
 """The Qini curve, and the curve of treating at random."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._display.words import Words, code
 from qinikit._errors import QiniError, between, one_of, warn, whole
 from qinikit._estimating.fit import Fit
+from qinikit._help import Over, Per, documented
 from qinikit._results import pages
 from qinikit._results.bootstrap import Bootstrap
 from qinikit._results.frames import (
@@ -43,7 +46,8 @@ class Baseline:
 
     _fit: Fit
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
         """The points, as `QiniCurve.to_frame` gives them but with no thresholds."""
         return curve_frame(self._fit, per).drop(columns=["threshold", "tie_share"])
 
@@ -110,13 +114,9 @@ class QiniCurve:
         """The trapezoid area under the gain per cluster, over `fraction`. It is not normalised."""
         return self._fit.gain.area
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
         """The curve's points, from the origin.
-
-        Parameters
-        ----------
-        per : {"cluster", "unit", "total"} or number
-            The scale of gain and budget. 1000 means per 1,000 clusters.
 
         Returns
         -------
@@ -133,7 +133,7 @@ class QiniCurve:
 
     @overload
     def at(
-        self, fraction: float | None = None, budget: float | None = None, per: str | float = ...
+        self, fraction: float | None = None, budget: float | None = None, per: Per = ...
     ) -> Decision: ...
 
     @overload
@@ -141,10 +141,11 @@ class QiniCurve:
         self,
         fraction: Sequence[float] | None = None,
         budget: Sequence[float] | None = None,
-        per: str | float = ...,
+        per: Per = ...,
     ) -> pd.DataFrame: ...
 
-    def at(self, fraction: Any = None, budget: Any = None, per: str | float = "cluster") -> Any:
+    @documented()
+    def at(self, fraction: Any = None, budget: Any = None, per: Per = "cluster") -> Any:
         """The policy at one fraction or budget: its gain, its cost and the threshold to deploy.
 
         It is worked out from the rows, so it does not depend on `n_points`. An estimated budget
@@ -153,10 +154,10 @@ class QiniCurve:
 
         Parameters
         ----------
-        fraction, budget : float or list of floats
-            Give one of them.
-        per : {"cluster", "unit", "total"} or number
-            The scale of the budget that you give, and of the result.
+        fraction : float or list of floats, optional
+            The share of units to treat, from 0 to 1.
+        budget : float or list of floats, optional
+            What to spend, on the scale of `per`. Give this or `fraction`.
 
         Returns
         -------
@@ -169,22 +170,23 @@ class QiniCurve:
             return decision_frame(found)
         return pages.worded(self._fit, found[0], per, budget)
 
+    @documented()
     def policy(
         self,
         df: pd.DataFrame,
         fraction: float | None = None,
         budget: float | None = None,
-        per: str | float = "cluster",
+        per: Per = "cluster",
     ) -> pd.Series:
         """Apply the decision at a fraction or budget to new rows.
+
+        The threshold is set on the experiment's rows, as by `at`.
 
         Parameters
         ----------
         df : DataFrame
             With the columns of the score and of any expected cost. If it has the cluster too, ties
             are settled by one seeded coin for each cluster, as in the curve; if not, for each row.
-        fraction, budget, per
-            As for `at`. They set the threshold on the experiment's rows.
 
         Returns
         -------
@@ -197,7 +199,8 @@ class QiniCurve:
             warn(self._fit.cautions[:1])
         return apply(self._fit, decide(self._fit, fraction, budget, per)[0], df)
 
-    def band(self, per: str | float = "cluster") -> pd.DataFrame:
+    @documented()
+    def band(self, per: Per = "cluster") -> pd.DataFrame:
         """A band that covers the whole true curve with probability `level`.
 
         Returns
@@ -230,6 +233,7 @@ class QiniCurve:
         warn(cautions)
         return area
 
+    @documented()
     def sensitivity(self, fraction: float | None = None) -> Sensitivity:
         """The gain under each assumption, from none to no interference at all.
 
@@ -242,12 +246,14 @@ class QiniCurve:
             self._fit, None if fraction is None else between("fraction", fraction, 0, 1)
         )
 
+    @documented()
     def bootstrap(self, n_resamples: int = 500, seed: int | None = None) -> Bootstrap:
         """Resample whole clusters, and rank the units anew in each resample.
 
         Parameters
         ----------
         n_resamples : int
+            How many times to resample.
         seed : int, optional
             By default, the curve's own seed.
 
@@ -266,26 +272,24 @@ class QiniCurve:
         """
         return pages.summary(self._fit)
 
+    @documented()
     def plot(
         self,
         truth: Any = None,
         *,
-        x: str = "fraction",
-        interval: str | None = "pointwise",
+        x: Over = "fraction",
+        interval: Literal["pointwise", "band"] | None = "pointwise",
         baseline: bool = False,
-        per: str | float = "cluster",
-    ) -> "alt.LayerChart":
+        per: Per = "cluster",
+    ) -> alt.LayerChart:
         """Draw the curve.
 
         Parameters
         ----------
-        truth : TrueCurve or DataFrame, optional
-            Drawn as a dashed black line. A frame needs `gain`, per cluster, and the column `x`.
-        x : {"fraction", "budget"}
         interval : {"pointwise", "band", None}
+            Whether the shading holds for each point alone, or for the whole curve at once.
         baseline : bool
             Whether to add the random baseline.
-        per : {"cluster", "unit", "total"} or number
 
         Returns
         -------
@@ -316,7 +320,8 @@ class QiniCurve:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, per)
         return altair_chart(charts.curves(frames, pages.heading(fit), [line], **axes))
 
-    def plot_arms(self, per: str | float = "cluster") -> "alt.LayerChart":
+    @documented()
+    def plot_arms(self, per: Per = "cluster") -> alt.LayerChart:
         """With several arms, draw the share of units in each as the expected budget grows."""
         fit = self._fit
         if fit.arm_counts is None:
@@ -332,13 +337,14 @@ class QiniCurve:
         shares.insert(0, "budget", spent, allow_duplicates=True)
         return altair_chart(charts.arms(shares, f"Expected cost {scale_title(fit, per)}"))
 
+    @documented()
     def report(
         self,
         path: str | os.PathLike[str],
         *,
         fraction: float | None = None,
         budget: float | None = None,
-        per: str | float = "cluster",
+        per: Per = "cluster",
         outcome: str | None = None,
         clusters: str | None = None,
         units: str = "units",
@@ -349,12 +355,16 @@ class QiniCurve:
         ----------
         path : str or Path
             An earlier report there is replaced. Any other file is left alone.
-        fraction, budget, per
-            The decision, as for `at`. With neither, it is the smallest of five steps that earns
-            nine tenths of the best clear gain.
-        outcome, clusters, units : str, optional
-            Your own words, in the plural: "orders", "visits", "items". For an outcome with a
-            leading minus, name what should go down: "cancellations" for ``-cancelled``.
+        fraction : float, optional
+            The share of units to treat. With neither this nor `budget`, the page takes the smallest
+            of five steps that earns nine tenths of the best clear gain.
+        outcome : str, optional
+            Your word for the outcome, in the plural, such as "orders". If it has a leading minus,
+            name what should go down: "cancellations" for ``-cancelled``.
+        clusters : str, optional
+            Your word for the clusters, in the plural, such as "visits".
+        units : str
+            Your word for the units, in the plural, such as "items".
         """
         write_report(path, {"": self._fit}, fraction, budget, per, outcome, clusters, units)
 

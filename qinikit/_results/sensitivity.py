@@ -1,5 +1,7 @@
 """The gain under each assumption."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,7 @@ from qinikit._display import answer, charts, text
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._display.words import Words
 from qinikit._estimating.fit import Fit
+from qinikit._help import Per, documented
 from qinikit._results import pages
 from qinikit._results.frames import axis_titles, curve_frame, estimate_row, truth_frame
 from qinikit.estimators._ipw import IPW
@@ -28,7 +31,8 @@ class Sensitivity:
     _fit: Fit
     _fraction: float | None = None
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
         """Each `estimator`'s `fraction`, `budget`, `gain`, `se`, `lower` and `upper`.
 
         The curve's own rows come first, then those of the next two orders of interaction, and then
@@ -56,8 +60,9 @@ class Sensitivity:
         notes = text.folded("More about this figure", text.wrapped(answer.notes(found)))
         return text.page(answer.brief(found), notes)
 
-    def plot(self, truth: Any = None, *, per: str | float = "cluster") -> "alt.LayerChart":
-        """The table's intervals, one above the other. The arguments are as for `QiniCurve.plot`."""
+    @documented()
+    def plot(self, truth: Any = None, *, per: Per = "cluster") -> alt.LayerChart:
+        """The table's intervals, one above the other."""
         fit = self._fit
         found = findings.answer(fit, self._fraction, Words.of(fit.analysis, per))
         reading, rows = found.reading, list[dict[str, Any]]()

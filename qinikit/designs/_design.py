@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -305,6 +305,10 @@ class WholeClusters(Design):
             chances = (float(f"{chance:.4g}") for chance in self.chances)
             return f"WholeClusters({dict(zip(self._arms, chances, strict=True))})"
         return f"WholeClusters({self.chances[1]:g})"
+
+
+#: What `design=` takes: one design, or a dict with one for each stratum.
+Designs: TypeAlias = Design | Mapping[Any, Design] | None
 
 
 def as_design(design: Any) -> Design:
