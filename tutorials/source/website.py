@@ -12,6 +12,7 @@ import base64
 import html
 import json
 import re
+import runpy
 import shutil
 import sys
 import tempfile
@@ -26,7 +27,7 @@ TUTORIALS = SOURCE.parent
 #: Past this many positions, a widget's controls move one at a time.
 MOST_POSITIONS = 100
 MARK = ".qinikit-site"
-REFERENCE = ["glossary", "api", "designs", "estimators", "formula", "input", "frames"]
+REFERENCE = ["glossary", "api", "output", "designs", "estimators", "formula", "input"]
 
 
 def raw(markup):
@@ -197,7 +198,7 @@ def write_page(path, text):
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def contents():
+def contents(generated):
     lessons = sorted(path.stem for path in SOURCE.glob("[0-9]*.md"))
     rest = sorted(
         {path.stem for path in TUTORIALS.glob("reference/*.md")} - {*REFERENCE}
@@ -205,6 +206,7 @@ def contents():
     sections = {
         "Lessons": lessons,
         "Reference": [f"reference/{name}" for name in REFERENCE + rest],
+        "Every function and class": generated,
         "Teaching": ["teachers_guide"],
     }
     return "".join(
@@ -221,6 +223,8 @@ def build(out):
 
     from qinikit._progress import progress
 
+    write_api = runpy.run_path(str(SOURCE / "api_pages.py"))["write_api"]
+
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary) / "pages"
         shutil.copytree(SOURCE / "site", folder)
@@ -232,7 +236,7 @@ def build(out):
         for notebook in TUTORIALS.glob("[0-9]*.ipynb"):
             shutil.copy(notebook, folder / "extra" / "notebooks")
         index = (SOURCE / "index.md").read_text("utf-8")
-        write_page(folder / "index.md", index + contents())
+        write_page(folder / "index.md", index + contents(write_api(folder)))
         sources = sorted(SOURCE.glob("[0-9]*.md"))
         work = Parallel(-1, return_as="generator_unordered")
         done = work(delayed(lesson)(source, folder) for source in sources)

@@ -4,7 +4,13 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 project = html_title = "qinikit"
-extensions = ["myst_parser"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+default_role = "code"
+autodoc_typehints = "none"  # each argument's entry gives its type in words
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 html_theme = "sphinx_book_theme"
@@ -35,5 +41,11 @@ def _visitor(display):
     return visit, None
 
 
+def _without_catch_all(app, what, name, thing, options, signature, returns):
+    """`**misspelt` is there only to give a clear error."""
+    return signature and signature.replace(", **misspelt", ""), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _without_catch_all)
     app.add_html_math_renderer("mathml", _visitor("inline"), _visitor("block"))
