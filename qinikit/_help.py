@@ -30,6 +30,7 @@ Ties: TypeAlias = Literal["group", "random"]
 Missing: TypeAlias = Literal["raise", "drop_rows", "drop_clusters"]
 Level: TypeAlias = Literal["unit", "cluster"] | None
 Per: TypeAlias = Literal["cluster", "unit", "total"] | float
+Interference: TypeAlias = Literal["exp_decay", "max", "product", "none"]
 Over: TypeAlias = Literal["fraction", "budget"]
 
 _SHARED = """

@@ -1,5 +1,7 @@
 """Tiny worlds that lessons, widgets and exercises share, small enough to work out by hand."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import product
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import between, whole
+from qinikit._help import documented
 from qinikit._types import Floats
 
 
@@ -50,6 +53,7 @@ def expectation(
     return float(chances @ terms), float(chances @ terms**2 - (chances @ terms) ** 2)
 
 
+@documented()
 def two_stage_trial(spillover: float = -0.15, n_towns: int = 400, seed: int = 0) -> pd.DataFrame:
     """A made-up trial of job coaching, in which each town drew the share of people to coach.
 
@@ -58,7 +62,8 @@ def two_stage_trial(spillover: float = -0.15, n_towns: int = 400, seed: int = 0)
     spillover : float
         What coaching everyone else in town does to a person's chance of being hired. Their own
         coaching adds 0.2.
-    n_towns, seed : int
+    n_towns : int
+        The number of clusters.
 
     Returns
     -------
@@ -93,11 +98,17 @@ def deliveries() -> tuple[pd.DataFrame, Callable[[Floats], float]]:
     return pd.DataFrame(columns), lambda policy: float(lift(policy).mean())
 
 
+@documented()
 def hotel_searches(n_searches: int = 60_000, seed: int = 0) -> pd.DataFrame:
     """A made-up experiment on a badge for hotels, under five shares. Each search shows five.
 
     A badge on a cheap hotel brings new bookings, with diminishing returns. On a hotel with many
     stars, it takes bookings from the others.
+
+    Parameters
+    ----------
+    n_searches : int
+        The number of clusters.
 
     Returns
     -------

@@ -1,28 +1,30 @@
 """`split` and `learn`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qinikit._calls.experiments import Column, Frame
 from qinikit._display import text
 from qinikit._errors import Caution, QiniError, between, warn, whole
 from qinikit._estimating.analysis import Analysis
+from qinikit._help import Column, Columns, Frame, Level, Missing, Values, documented
 from qinikit._inputs.clusters import label_draws
 from qinikit._inputs.request import Request
 from qinikit._learning import learner
 from qinikit._models.outcome_models import describe
 from qinikit._results.model import UpliftModel
 from qinikit.designs._assign import columns_of, complete
-from qinikit.designs._design import Design
+from qinikit.designs._design import Designs
 
 _SPLIT = 7  # the random stream
 
 
+@documented()
 def split(
-    df: Frame, cluster: Hashable | Sequence[Hashable] = None, test_size: float = 0.5, seed: int = 0
+    df: Frame, cluster: Columns = None, test_size: float = 0.5, seed: int = 0
 ) -> tuple[Any, Any]:
     """Split an experiment by cluster: one part to learn from, and one to judge on.
 
@@ -34,9 +36,9 @@ def split(
     df : DataFrame
         In pandas, Polars or PyArrow.
     cluster : column name or list of them
+        All rows of a cluster go to the same part.
     test_size : float
         The share of the clusters to hold out.
-    seed : int
 
     Returns
     -------
@@ -72,37 +74,37 @@ def split(
     return df.filter(~held_out), df.filter(held_out)
 
 
+@documented()
 def learn(
     df: Frame,
     formula: str | None = None,
     *,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     treatment: Column = None,
     outcome: Column = None,
-    covariates: Hashable | Sequence[Hashable] = None,
+    covariates: Columns = None,
     model: Any = None,
-    propensity: float | Column | Mapping[Any, Any] = None,
-    design: Design | Mapping[Any, Design] | None = None,
+    propensity: Values = None,
+    design: Designs = None,
     saturation: Column = None,
-    strata: Hashable | Sequence[Hashable] = None,
+    strata: Columns = None,
     treated: Any = None,
     control: Any = None,
     weights: Column = None,
     eligible: Column = None,
-    outcome_per: str | None = None,
-    missing: str = Request.missing,
+    outcome_per: Level = None,
+    missing: Missing = Request.missing,
     seed: int = Request.seed,
     **misspelt: Any,
 ) -> UpliftModel:
     """Learn a score: what treating each unit adds to its cluster's total.
 
     ``df.qini.learn(...)`` is the same call. An ordinary uplift model learns the effect on the
-    unit's own outcome, and so favours units that take sales from their rivals.
+    unit's own outcome, and so favours units that take sales from their rivals. Hold clusters out
+    first, with `split`.
 
     Parameters
     ----------
-    df, formula, ...
-        As for `qini`, with no score. Hold clusters out first, with `split`.
     covariates : column name or list of them
         What was known of each unit before the treatment: numbers, text, categories or dates, with
         or without gaps. In a formula, they are the plain terms.

@@ -1,5 +1,7 @@
 """`plan`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -10,6 +12,7 @@ import pandas as pd
 
 from qinikit._errors import QiniError, between, is_number, no_unknown, whole
 from qinikit._estimating.analysis import scale_of
+from qinikit._help import Columns, Level, Missing, Per, documented
 from qinikit._inputs.request import Request
 from qinikit._planning.advice import DESIGNS, advise, best_row, reading_of
 from qinikit._planning.errors import (
@@ -23,6 +26,7 @@ from qinikit.designs._design import Design, as_design
 from qinikit.designs._thresholds import Thresholds
 
 
+@documented()
 def plan(
     pilot: pd.DataFrame | None = None,
     formula: str | None = None,
@@ -36,17 +40,17 @@ def plan(
     correlation: float = 0.5,
     effect: float | None = None,
     designs: Sequence[Design] = DESIGNS,
-    cluster: Hashable | Sequence[Hashable] = None,
+    cluster: Columns = None,
     outcome: Hashable = None,
-    score: Hashable | Sequence[Hashable] = None,
-    outcome_per: str | None = None,
-    missing: str = Request.missing,
+    score: Columns = None,
+    outcome_per: Level = None,
+    missing: Missing = Request.missing,
     level: float = Request.level,
     seed: int = Request.seed,
-    covariates: Hashable | Sequence[Hashable] = None,
+    covariates: Columns = None,
     eligible: Hashable = None,
     fraction: float | None = None,
-    per: str | float = "cluster",
+    per: Per = "cluster",
     **misspelt: Any,
 ) -> Plan:
     """Before an experiment: which design, and how many clusters?
@@ -57,9 +61,9 @@ def plan(
     ----------
     pilot : DataFrame, optional
         Past rows, one for each unit. It needs no treatment.
-    formula, cluster, outcome, score, covariates, eligible, outcome_per, missing
-        The pilot's columns, as for `qini`. It may have one score or two; without any, units of a
-        cluster are taken to score independently.
+    score : column name or list of two, optional
+        The pilot's score, or two to compare. Without any, the units of a cluster are taken to
+        score independently.
     sizes : int or list of ints
         The clusters' size, or a sample of their sizes.
     mean : float
@@ -84,8 +88,6 @@ def plan(
         mean. The regression's error and margin grow with it, most under coins.
     designs : list of Design
         By default four that draw shares, and one trial of thresholds.
-    level, seed
-        As for `qini`.
 
     Returns
     -------

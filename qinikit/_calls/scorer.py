@@ -1,5 +1,7 @@
 """The area under a Qini curve, as a scikit-learn scorer."""
 
+from __future__ import annotations
+
 import sys
 import traceback
 from dataclasses import astuple, dataclass, replace
@@ -13,6 +15,7 @@ from qinikit._errors import QiniError, listing, warn
 from qinikit._estimating.analysis import check_design
 from qinikit._estimating.estimate import estimate
 from qinikit._frames.column import spell
+from qinikit._help import documented
 from qinikit._inputs.experiment import Experiment, LeftOut
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import Request
@@ -186,6 +189,7 @@ def _predictions(estimator: Any, X: Any) -> np.ndarray:
     return predicted.ravel()
 
 
+@documented(keywords=Request.names("policy", "score"))
 def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Any:
     """Make a scikit-learn scorer: the area under the Qini curve of a model's predictions.
 
@@ -195,8 +199,8 @@ def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> An
 
     Parameters
     ----------
-    df, formula, **arguments
-        As for `qini`, without the score.
+    df : DataFrame
+        The experiment, in pandas, with an index that has no repeats.
 
     Returns
     -------

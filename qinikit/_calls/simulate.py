@@ -1,20 +1,23 @@
 """`simulate`."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from qinikit._errors import no_unknown, whole
+from qinikit._help import Interference
 from qinikit._results.market import Market, new_market
 from qinikit._simulator.world import World
 from qinikit._types import Floats
-from qinikit.designs._design import Design
+from qinikit.designs._design import Designs
 
 
 def simulate(
     n_buyers: int = 20_000,
     n_items: int | tuple[int, int] = 5,
-    interference: str | Callable[[Floats], Floats] = "exp_decay",
+    interference: Interference | Callable[[Floats], Floats] = "exp_decay",
     propensity: float | Callable[[Floats], Floats] | Mapping[Any, float] = 0.5,
     seed: int = 0,
     *,
@@ -23,7 +26,7 @@ def simulate(
     responder_share: float = 0.5,
     margin: float = 0.10,
     decay: float = 0.5,
-    design: Design | Mapping[Any, Design] | None = None,
+    design: Designs = None,
     **misspelt: Any,
 ) -> Market:
     """Simulate a discount experiment in a marketplace whose items compete for buyers.

@@ -78,7 +78,9 @@ def _rule(fit: Fit, point: int) -> Rule:
     elif fit.analysis.names.expected_cost:
         ranked = "scores per expected cost"
     below = -math.inf if ranking.high[point] == ranking.n_cuts - 1 else ranking.below[point].item()
-    return Rule(ranking.threshold[point].item(), float(ranking.share[point]), below, ranked)
+    tied = ranking.reached[ranking.high[point]] - ranking.reached[ranking.low[point]]
+    threshold, share = ranking.threshold[point].item(), float(ranking.share[point])
+    return Rule(threshold, share, below, ranked, float(tied / fit.cuts.axis.total))
 
 
 def _decision(fit: Fit, point: int, scale: float) -> Decision:

@@ -9,6 +9,8 @@ from qinikit._engine.upgrades import FREE
 
 #: A threshold with no more digits than this is printed as it is.
 _SHORT = 6
+#: A continuous score is cut inside one unit. Below this share of all units, the rule omits that.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Rule:
     tie_share: float
     below: float = -math.inf  # the next lower score; the threshold itself if that is not known
     ranked: str = "scores"  # what the threshold applies to
+    tied: float = 1.0  # the share of the whole ranking that is at the threshold
 
     @property
     def cut(self) -> str:
@@ -56,4 +59,7 @@ class Rule:
             return f"{self.ranked} above {self.cut}{tied}"
         if not self.tie_share:  # only the origin has none of its ties
             return "nothing"
-        return f"{self.ranked} of {self.cut} and up, but only {share} of those at the lowest one"
+        rule = f"{self.ranked} of {self.cut} and up"
+        if self.tied < _NEGLIGIBLE:
+            return rule
+        return f"{rule}, but only {share} of those at the lowest one"

@@ -29,6 +29,7 @@ def show(chart: Any) -> None:
     Parameters
     ----------
     chart : altair.Chart
+        The chart to display.
     """
     from IPython.display import display
 

@@ -71,9 +71,13 @@ class Request:
         return Request(**{name: getattr(self, name) for name in kept})
 
     @staticmethod
+    def names(*without: str) -> list[str]:
+        return [field.name for field in fields(Request) if field.name not in without]
+
+    @staticmethod
     def of(arguments: Mapping[str, Any], *without: str) -> "Request":
         """From a user's keywords. `without` names those that this call does not take."""
-        no_unknown(arguments, [f.name for f in fields(Request) if f.name not in without])
+        no_unknown(arguments, Request.names(*without))
         return Request(**arguments)
 
     @staticmethod

@@ -1,9 +1,11 @@
 """The market that `simulate` returns."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from qinikit._engine.upgrades import upgrade_order
 from qinikit._errors import QiniError, between, is_number, one_of, whole
 from qinikit._frames.column import Column, finite, to_column
 from qinikit._frames.lookup import find
+from qinikit._help import documented
 from qinikit._inputs.request import DEFAULT_POINTS, Request
 from qinikit._inputs.treatment import Arms, read_policy
 from qinikit._results.truth import TrueCurve, TrueValue
@@ -65,7 +68,13 @@ class Market:
         return self.frame(columns_of(self._world))
 
     def frame(self, columns: Sequence[str]) -> pd.DataFrame:
-        """Some columns of `data`, without the time and memory for the rest."""
+        """Some columns of `data`, without the time and memory for the rest.
+
+        Parameters
+        ----------
+        columns : list of str
+            Their names.
+        """
         names = [columns] if isinstance(columns, str) else columns
         built = {
             name: self._build(one_of("column", name, columns_of(self._world))) for name in names
@@ -123,6 +132,7 @@ class Market:
             The paper's ε. The score is (1 − ε)·S + ε·u, with u uniform over the range of S. At 0
             it is ``data["score"]``; at 1 it is pure noise.
         seed : int
+            Sets the noise.
 
         Returns
         -------
@@ -133,7 +143,7 @@ class Market:
         rng = np.random.default_rng([*self._key, 2, whole("seed", seed, 0)])
         return (1 - noise) * score + noise * rng.uniform(score.min(), score.max(), len(score))
 
-    def sample(self, n_buyers: int | None = None, seed: int = 1) -> "Market":
+    def sample(self, n_buyers: int | None = None, seed: int = 1) -> Market:
         """New buyers and a new experiment in the same world, say to test a model on.
 
         Parameters
@@ -173,12 +183,13 @@ class Market:
             )
         return column
 
+    @documented()
     def true_curve(
         self,
         score: Hashable | ArrayLike | Mapping[Any, Any] = "score",
         n_points: int | None = None,
         *,
-        outcome: str = "bought",
+        outcome: Literal["bought", "profit"] = "bought",
         cost: bool = True,
         expected_cost: Any = None,
     ) -> TrueCurve:
@@ -189,14 +200,11 @@ class Market:
         score : column name or array
             A column of `data`, or one score for each of its rows. With several discounts, a dict
             of those by arm.
-        n_points : int, optional
-            As for `qini`.
         outcome : {"bought", "profit"}
+            What the gain is in.
         cost : bool
             Whether `budget` is the true cost of the discounts, or else (faster) the expected cost
             or just the fraction.
-        expected_cost : optional
-            As for `qini`.
 
         Returns
         -------
@@ -227,7 +235,8 @@ class Market:
         )
         if not upgrades.total:
             raise QiniError("No item has an arm whose score is above 0, so none would be treated.")
-        outcome, points = one_of("outcome", outcome, OUTCOMES), Request(n_points=n_points).n_points
+        one_of("outcome", outcome, OUTCOMES)
+        points = Request(n_points=n_points).n_points
         points = points or min(DEFAULT_POINTS, n)
         found = truth.true_curve(self._world, self._sample, upgrades, points, outcome, bool(cost))
         return TrueCurve(*found, outcome, (len(self._sample.sizes), n))
@@ -238,7 +247,9 @@ class Market:
             np.intp
         )
 
-    def true_value(self, policy: Hashable | ArrayLike, *, outcome: str = "bought") -> TrueValue:
+    def true_value(
+        self, policy: Hashable | ArrayLike, *, outcome: Literal["bought", "profit"] = "bought"
+    ) -> TrueValue:
         """The exact value, cost and gain of any policy, per buyer.
 
         Parameters
@@ -247,14 +258,16 @@ class Market:
             1 for each row of `data` to discount, and 0 for the rest. With several discounts, each
             row's arm.
         outcome : {"bought", "profit"}
+            What the value and the gain are in.
         """
-        outcome = one_of("outcome", outcome, OUTCOMES)
+        one_of("outcome", outcome, OUTCOMES)
         return TrueValue(
             *truth.true_value(self._world, self._sample, self._arms_of(policy), outcome)
         )
 
+    @documented(like=true_value)
     def probabilities(self, policy: Hashable | ArrayLike) -> Floats:
-        """The chance that each row's item is bought under a policy, given as for `true_value`."""
+        """The chance that each row's item is bought under a policy."""
         return truth.probabilities(self._world, self._sample, self._arms_of(policy))
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """The simulator's exact answers."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._engine.ranking import area_weights
 from qinikit._errors import one_of
 from qinikit._estimating.analysis import scale_of
+from qinikit._help import Over, Per, documented
 from qinikit._types import Floats
 
 if TYPE_CHECKING:
@@ -35,8 +38,9 @@ class TrueCurve:
     _outcome: str
     _shape: tuple[int, int]  # buyers, rows
 
-    def to_frame(self, per: str | float = "cluster") -> pd.DataFrame:
-        """As `QiniCurve.to_frame`: `fraction`, `budget`, `gain`, and an `se` of 0."""
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
+        """The curve's points: `fraction`, `budget`, `gain`, and an `se` of 0."""
         scale = scale_of(per, *self._shape)
         gain, fraction = self._gain * scale, np.arange(len(self._gain)) / (len(self._gain) - 1)
         columns = {"fraction": fraction, "budget": self._budget * scale, "gain": gain}
@@ -47,7 +51,8 @@ class TrueCurve:
         """The trapezoid area under the gain, over the fraction."""
         return float(area_weights(len(self._gain) - 1) @ self._gain)
 
-    def plot(self, *, x: str = "fraction") -> "alt.LayerChart":
+    @documented()
+    def plot(self, *, x: Over = "fraction") -> alt.LayerChart:
         """Draw the curve over ``"fraction"`` or ``"budget"``."""
         x_title = "Budget per buyer" if one_of("x", x, ("fraction", "budget")) == "budget" else None
         return altair_chart(

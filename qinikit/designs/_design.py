@@ -48,7 +48,13 @@ class Design:
     fixed: bool
 
     def count_chances(self, size: int) -> Floats:
-        """The chance that 0, 1, …, `size` units of a cluster of that size are treated."""
+        """The chance that 0, 1, …, `size` units of a cluster are treated.
+
+        Parameters
+        ----------
+        size : int
+            The number of units in the cluster.
+        """
         size = whole("size", size, 1)
         if self.fixed:
             counts = fixed_count(np.array(self.shares), size)
@@ -77,9 +83,10 @@ class Design:
         seed : int
             The same frame and seed give the same assignment, so take a new seed for each
             experiment.
-        strata, balance
-            With ``balance=True``, each stratum gets each share on its exact number of clusters, up
-            to rounding. With no strata, the whole frame does.
+        strata : column name or list of them, optional
+            Groups of clusters, within each of which `balance` holds.
+        balance : bool
+            Whether to give each share its exact number of clusters, up to rounding.
         eligible : column name, optional
             1 for the units that can be treated. Shares are of those.
         unit : column name, optional
@@ -244,6 +251,7 @@ class Coins(Design):
     Parameters
     ----------
     propensity : float
+        Each unit's probability of treatment.
     """
 
     def __init__(self, propensity: float = 0.5) -> None:

@@ -1,5 +1,7 @@
 """The weight under any design, written to be read."""
 
+from __future__ import annotations
+
 from itertools import product
 from math import comb
 
@@ -23,6 +25,7 @@ def weight(treated: ArrayLike, policy: ArrayLike, design: Design, beta: int = 1)
     treated, policy : array_like, shape (M,)
         Each unit's treatment (0 or 1) in the experiment, and under the policy.
     design : Design
+        One of `qinikit.designs`.
     beta : int
         The highest order of interaction.
 

@@ -1,7 +1,9 @@
 """A policy trial: each cluster draws one of a score's own thresholds."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +14,7 @@ import pandas as pd
 from qinikit._arrays import running
 from qinikit._block import Block
 from qinikit._errors import QiniError, between, is_number, listing
+from qinikit._help import Columns, documented
 from qinikit._inputs.experiment import Experiment, Names
 from qinikit._types import Bools, Floats, Ints, Numbers
 from qinikit.designs._assign import read_rows
@@ -74,7 +77,9 @@ class Thresholds(Design):
         steps = [f'float("{step}")' if "inf" in step else step for step in steps]
         return f"Thresholds({'cutoffs=' if self._by_cutoff else ''}{self._listed(steps)})"
 
+    @documented(like=Design.count_chances)
     def count_chances(self, size: int) -> Floats:
+        """Not available: the number treated depends on the cluster's scores."""
         raise QiniError("Under Thresholds, the number treated depends on the cluster's scores.")
 
     def _cuts(self, scores: Numbers) -> tuple[Numbers, Floats, Ints]:
@@ -104,18 +109,24 @@ class Thresholds(Design):
         drawn = by_step[np.searchsorted(np.cumsum(chances[by_step])[:-1], uniforms, "right")]
         return np.array(self.shares)[steps[drawn]], scores >= cutoffs[drawn][cluster]
 
+    @documented(like=Design.assign)
     def assign(  # type: ignore[override]
         self,
         df: pd.DataFrame,
-        cluster: Hashable | Sequence[Hashable] = None,
+        cluster: Columns = None,
         seed: int = 0,
         *,
         score: Any = None,
-        strata: Hashable | Sequence[Hashable] = None,
+        strata: Columns = None,
         balance: bool = False,
         eligible: Any = None,
     ) -> pd.DataFrame:
-        """As `Design.assign`, with the `score` to test: a column, or a model from `learn`.
+        """Draw a threshold for each cluster, and treat its units that score above it.
+
+        Parameters
+        ----------
+        score : column name or UpliftModel
+            The score to test.
 
         Returns
         -------

@@ -1,20 +1,20 @@
 """Additive IPW: β-IPW with β = 1 (the paper's Section 5.3)."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qinikit._help import documented
+from qinikit.estimators._naive import naive
 from qinikit.estimators._rule import one_cluster, weighting_the_total
 
 
+@documented(like=naive)
 def additive(
     treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: ArrayLike
 ) -> float:
     """One cluster's term if the treatments' effects on the cluster's total add up.
-
-    Parameters
-    ----------
-    treated, outcome, policy, propensity
-        As for `naive`.
 
     Returns
     -------

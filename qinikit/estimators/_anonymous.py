@@ -4,6 +4,8 @@ This is anonymous interference (Hudgens and Halloran's stratified interference),
 field trials. It is to fractional IPW what the regression is to cluster IPW.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import numpy as np
@@ -12,11 +14,12 @@ from numpy.typing import ArrayLike
 from qinikit._arrays import running
 from qinikit._block import Block
 from qinikit._errors import between
+from qinikit._help import documented
 from qinikit._types import Bools, Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Design, binomial
-from qinikit.estimators._regression import curves, jumps
+from qinikit.estimators._regression import curves, jumps, regression
 from qinikit.estimators._rule import Estimator, Ridge, one_cluster_under
 
 _FREE, _SHAPES = 4, 24
@@ -38,6 +41,7 @@ def _chances(f: Floats) -> Floats:
     return np.array([(f * (1 - share))[:-1], (f * share)[1:]])
 
 
+@documented(like=regression)
 def anonymous(
     treated: ArrayLike,
     outcome: ArrayLike,
@@ -46,11 +50,6 @@ def anonymous(
     penalty: float,
 ) -> float:
     """One cluster's term if a unit feels its own treatment and, smoothly, the share of the others.
-
-    Parameters
-    ----------
-    treated, outcome, policy, design, penalty
-        As for `regression`.
 
     Returns
     -------

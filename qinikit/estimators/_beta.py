@@ -1,5 +1,7 @@
 """β-IPW: interactions among at most β treatments (the paper's Section 5.3)."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from itertools import combinations
 
@@ -7,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinikit._errors import whole
+from qinikit._help import documented
 from qinikit.estimators._additive import ADDITIVE
+from qinikit.estimators._naive import naive
 from qinikit.estimators._rule import Estimator, one_cluster, weighting_the_total
 
 
+@documented(like=naive)
 def beta_ipw(
     treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: ArrayLike, beta: int
 ) -> float:
@@ -20,8 +25,6 @@ def beta_ipw(
 
     Parameters
     ----------
-    treated, outcome, policy, propensity
-        As for `naive`.
     beta : int
         The highest order of interaction. 1 gives `additive`; the cluster's size gives `ipw`.
 

@@ -1,5 +1,7 @@
 """IPW under a fractional exposure mapping (the paper's Section 5.2)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -7,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from qinikit._block import Block
 from qinikit._errors import QiniError
+from qinikit._help import documented
 from qinikit._types import Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import log_choose
 from qinikit.estimators._ipw import IPW
+from qinikit.estimators._naive import naive
 from qinikit.estimators._rule import Estimator, one_cluster
 
 
+@documented(like=naive)
 def fractional(
     treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: float
 ) -> float:
@@ -21,8 +26,6 @@ def fractional(
 
     Parameters
     ----------
-    treated, outcome, policy
-        As for `naive`.
     propensity : float
         The chance of treatment, the same for all units of the cluster.
 

@@ -1,20 +1,20 @@
 """Cluster-level inverse probability weighting (the paper's Section 5.1)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qinikit._help import documented
+from qinikit.estimators._naive import naive
 from qinikit.estimators._rule import one_cluster, weighting_the_total
 
 
+@documented(like=naive)
 def ipw(treated: ArrayLike, outcome: ArrayLike, policy: ArrayLike, propensity: ArrayLike) -> float:
     """One cluster's term under any interference inside the cluster.
-
-    Parameters
-    ----------
-    treated, outcome, policy, propensity
-        As for `naive`.
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """The usual estimator, which weights each unit alone (the paper's Appendix C)."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

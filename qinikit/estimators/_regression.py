@@ -6,6 +6,8 @@ interference. We fit G by a plane and some penalised shapes, with the design's m
 the sample's: a minimax linear estimator. See tutorials/reference/estimators.md.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -77,7 +79,8 @@ def regression(
     Parameters
     ----------
     treated, outcome, policy
-        As for `naive`. `df.qini` takes the mean of all units from the outcome first.
+        Each unit's treatment W (0 or 1), outcome Y, and treatment π under the policy. `df.qini`
+        subtracts the mean of all units from the outcome first.
     design : Design or float
         One of `qinikit.designs`, or the propensity of a coin for each unit.
     penalty : float

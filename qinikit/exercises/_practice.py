@@ -9,6 +9,7 @@ from qinikit import datasets, estimators
 from qinikit._calls.simulate import simulate
 from qinikit._estimating.analysis import analyse
 from qinikit._estimating.estimate import estimate
+from qinikit._help import Interference
 from qinikit._inputs.request import Request
 from qinikit._results.curve import QiniCurve
 from qinikit._toys import assignments
@@ -36,7 +37,7 @@ def _spread_of_term(guess: float) -> float:
 
 
 def _product_gain(
-    field: str = "gain", per: int = 1, world: str = "product", size: int = 8
+    field: str = "gain", per: int = 1, world: Interference = "product", size: int = 8
 ) -> float:
     market = simulate(10_000, size, world, seed=0)
     return float(getattr(market.true_value(np.ones(10_000 * size)), field)) / per

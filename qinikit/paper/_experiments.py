@@ -1,5 +1,7 @@
 """Each figure and table of the paper as a study, and the summaries that ship with the package."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import pandas as pd
 
 from qinikit._engine.ranking import area_weights
 from qinikit._errors import QiniError, one_of, whole
+from qinikit._help import documented
 from qinikit.designs import Coins, Saturation
 from qinikit.estimators._registry import FIVE
 from qinikit.studies import mean_curves, study, summarize
@@ -127,6 +130,7 @@ ALL_TABLES = tuple(name for names in _EXPERIMENTS.values() for name in names)
 TABLES = tuple(name for name in ALL_TABLES if name != BEYOND)
 
 
+@documented(like=study)
 def reproduce(
     tables: str | Sequence[str] = TABLES,
     repetitions: int = 150,
@@ -142,11 +146,8 @@ def reproduce(
     ----------
     tables : str or list of str
         Names from `TABLES`, or "beyond_the_paper_designs".
-    repetitions : int
     shrink : int
         Divide every number of buyers by this, for a quick run.
-    seed, n_jobs, progress
-        As for `study`.
 
     Returns
     -------

@@ -38,6 +38,7 @@ def plot(summary: pd.DataFrame, metric: str = "bias", x: str | None = None) -> "
     summary : DataFrame
         From `summarize`.
     metric : {"bias", "variance", "mse", "coverage", "area_error", "kendall_tau"}
+        The column of the summary to draw.
     x : str, optional
         The setting along the axis: by default the last that varies. Any others make panels.
     """

@@ -1,5 +1,7 @@
 """Running a study's repetitions, in parallel if asked."""
 
+from __future__ import annotations
+
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -51,6 +53,7 @@ def study(
         to your own function. That takes the frame, and returns a curve, a frame with `gain`
         (and `se`, `lower`, `upper` if it can) or an array, with ``n_points + 1`` rows.
     repetitions : int
+        How many samples to draw for each setting.
     noise : float or list of floats
         The ε of `Market.score`. With several, each is a policy to rank on the same samples.
     generator : callable, optional
@@ -60,6 +63,7 @@ def study(
         Arguments of `qini` for all estimators, such as your generator's column names. By
         default the columns and the design are the simulator's.
     n_points : int
+        The number of points on each curve, after the origin.
     seed : int
         Fixes the simulator's world, and each repetition's own seed. The numbers do not depend
         on `n_jobs`, nor on what other settings run.

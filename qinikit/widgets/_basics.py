@@ -4,6 +4,7 @@ import numpy as np
 
 from qinikit._calls.simulate import simulate
 from qinikit._display import charts, theme
+from qinikit._help import Interference
 from qinikit._toys import assignments, one_buyer, ten_customers
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, against, bars, fits_on, truth_on
@@ -93,7 +94,7 @@ def cannibalisation() -> Explorer:
 def cluster_size() -> Explorer:
     """Show buyers more items, and see the usual curve leave the truth."""
 
-    def draw(n_items: int, world: str) -> View:
+    def draw(n_items: int, world: Interference) -> View:
         market = simulate(30_000, n_items, world)
         fits, truth = fits_on(market, ["naive"]), truth_on(market)
         naive, true = fits["naive"].gain.intervals.mean[-1], truth["gain"].iloc[-1]

@@ -11,6 +11,7 @@ from qinikit._calls.simulate import simulate
 from qinikit._display import charts, theme
 from qinikit._estimating.analysis import analyse
 from qinikit._estimating.estimate import estimate
+from qinikit._help import Interference
 from qinikit._inputs.request import Request
 from qinikit._toys import assignments, expectation
 from qinikit._types import Floats
@@ -100,7 +101,7 @@ def exposure() -> Explorer:
 
 
 @cache
-def _bias_and_variance(world: str) -> tuple[Floats, Floats, Floats]:
+def _bias_and_variance(world: Interference) -> tuple[Floats, Floats, Floats]:
     """The truth, and by β the mean and variance, over all assignments of 40 buyers' 8 items."""
     market, size = simulate(40, 8, world), 8
     rows, chances = assignments(size, 0.5)

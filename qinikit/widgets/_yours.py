@@ -1,5 +1,7 @@
 """Widgets on the user's own data."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -14,6 +16,7 @@ from qinikit._errors import QiniError
 from qinikit._estimating.analysis import analyse
 from qinikit._estimating.estimate import estimate
 from qinikit._estimating.fit import Fit
+from qinikit._help import documented
 from qinikit._inputs.request import Request
 from qinikit._results import pages
 from qinikit._results.curve import QiniCurve
@@ -25,14 +28,12 @@ from qinikit.widgets._parts import drawn
 _ZOOMS = {f"{zoom}×": zoom for zoom in (0.1, 0.3, 1, 3, 10, 30)}
 
 
+@documented(keywords=Request.names("estimator", "beta", "policy"))
 def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Explorer:
     """Switch between estimators on your own experiment.
 
-    Parameters
-    ----------
-    df, formula, **arguments
-        As for `qinikit.qini`, without `estimator` and `beta`. With no covariates or model,
-        a switch centres the outcome.
+    It takes the keywords of `qinikit.qini`, other than `estimator` and `beta`. With no covariates
+    or model, a switch subtracts the mean outcome.
     """
     given = analyse(
         df, Request.of({"formula": formula, **arguments}, "estimator", "beta", "policy")
@@ -82,6 +83,7 @@ def budget(curve: QiniCurve) -> Explorer:
     Parameters
     ----------
     curve : QiniCurve
+        As ``df.qini(...)`` returns it.
     """
     if not isinstance(curve, QiniCurve):
         raise QiniError("This widget takes one curve, as df.qini(...) returns it.")

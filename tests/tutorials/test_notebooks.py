@@ -88,6 +88,17 @@ def test_a_pages_examples_run(page):
     exec(compile("".join(examples), str(page), "exec"), {})
 
 
+def test_the_readme_shows_what_its_first_example_prints(capsys):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    names = {}
+    for code, shown in re.findall(
+        r"```python\n([^`]*)```\n\n```text\n(.*?)```", readme, flags=re.S
+    ):
+        exec(code, names)
+        assert capsys.readouterr().out == shown
+    assert "curve" in names
+
+
 def test_links_lead_somewhere():
     for page in [*PAGES, *TUTORIALS.glob("*.ipynb"), *TUTORIALS.glob("solutions/*.ipynb")]:
         for link in re.findall(

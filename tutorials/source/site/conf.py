@@ -5,6 +5,7 @@ from latex2mathml.converter import convert
 
 project = html_title = "qinikit"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+smartquotes = False  # quotation marks in the reference are Python's
 default_role = "code"
 autodoc_typehints = "none"  # each argument's entry gives its type in words
 autodoc_member_order = "bysource"
