@@ -81,7 +81,12 @@ TURNING = {
 }
 #: It breaks the assumption that the first treated unit does no harm where the rest help.
 MIRROR = {"first harms, rest help": lambda c, w: -TURNING["first helps, rest harm"](c, w)}
-SHAPES |= MORE | TURNING | MIRROR
+#: These two were written after the regression's constants were fixed.
+HELD_OUT = {
+    "fatigue": lambda c, w: 0.9 * _sum(c, w * c.quality) * np.exp(-0.6 * _sum(c, w)),
+    "dip and recovery": lambda c, w: -0.45 * np.sin(4.4 * _share(c, w) ** 1.5),
+}
+SHAPES |= MORE | TURNING | MIRROR | HELD_OUT
 RAGGED = ("ragged", "villages")
 
 

@@ -25,13 +25,13 @@ class Response:
     prior: Prior | None = None  # for a penalised estimator
     #: Where the intervals of its gains stop. Those of the paper's estimators do not.
     possible: tuple[float, float] = ANYTHING
-    #: For a centred response: how far the mean total is from the lowest that was seen, or from the
+    #: How far the mean total is from the lowest that was seen, or from the
     #: highest if that is nearer. For sales, it is the mean total.
     room: float = np.inf
-    #: What one event adds to a total, if a centred response has rare events.
+    #: What one event adds to a total, if events are rare.
     rare_event: float = 0.0
     by_size: bool = True  # whether the prediction follows the cluster's number of rows
-    constant: bool = False  # whether every cluster has the same total, so that all gains are 0
+    constant: bool = False  # whether no treatment moves any total, so that all gains are 0
 
 
 def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
@@ -40,7 +40,8 @@ def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[R
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
     plain = [observed(experiment, role, by_unit) for role in roles]
     if not (centred or analysis.augmented):
-        return [Response(values) for values in plain]
+        pairs = zip(roles, plain, strict=True)
+        return [_with_rarity(analysis, role, Response(values)) for role, values in pairs]
     # The paper's estimators keep the model that the user gave them, and a caution says the rest.
     by_size = not (centred and analysis.size_responds)
     if analysis.has_model and (by_size or not by_unit):
@@ -56,18 +57,19 @@ def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[R
     if key not in memo:
         request = analysis.request
         if key[0] == "model":
-            pairs = augment(
+            fitted = augment(
                 experiment, request.model, by_unit, request.folds, request.seed, by_size
             )
-            found = [Response(*pair, by_size=by_size) for pair in pairs]
+            found = [Response(*pair, by_size=by_size) for pair in fitted]
         elif key[0] == "mean":
             found = less_the_mean(experiment, plain, by_size)
         else:
             folds = cluster_folds(experiment, request.folds, request.seed)
             found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
         memo[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
-    if analysis.same_total is not None and not by_unit:
-        outcome, *cost = memo[key]
+    same_rows = bool(analysis.same_outcome) and by_size
+    if same_rows or (analysis.same_total is not None and not by_unit):
+        outcome, *cost = memo[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
     return memo[key]
 

@@ -50,7 +50,8 @@ def sum_terms(
     found["points"], found["area"] = curve_sums(assignment, terms)
     found["unseen"] = unseen_outcome(assignment, estimator, response.values, layout, n_clusters)
     found["rare"] = rare_draws(assignment, response.values, layout, estimator.order == 0, at_random)
-    if response.rare_event:
+    by_coins = not (assignment.policy_trial or assignment.several_arms)
+    if response.rare_event and (response.model or by_coins):
         found["weights"] = _weight_powers(assignment, estimator, response, layout, at_random)
     if estimator.ridge and response.prior:
         found["missed"], _, found["units"] = missed_shapes(
@@ -69,7 +70,8 @@ def _weight_powers(
     """(2, points): Σω² and Σω⁴ of the weights ω that an event would get in each cluster."""
     experiment, p = assignment.experiment, assignment.propensity
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
-        if estimator.by_unit:  # about that of the unit's own coin
+        # A plain response's layout skips the clusters with no event, so it cannot show theirs.
+        if estimator.by_unit or response.model is None:  # about that of the unit's own coin
             own = np.where(experiment.treated, p, 1 - p)
             squares = experiment.weighted(1 / np.where(own > 0, own, 1)) ** 2
             return np.outer([squares.sum(), squares @ squares], np.ones(len(layout.fractions)))
@@ -88,7 +90,7 @@ def _weight_powers(
 
 def _one_event(response: Response, sums: dict[str, Any], n: int) -> Floats | float:
     """What one more event would add to each gain, in the arm whose weights are the heavier."""
-    if not response.rare_event:
+    if "weights" not in sums:
         return 0.0
     with np.errstate(all="ignore"):
         heavy = np.sqrt(sums["weights"][1] / sums["weights"][0])

@@ -21,6 +21,7 @@ from qinikit._estimating.auto import FLEXIBLE
 from tests.plain import FORMULA, frame
 from tests.shapes import (
     FIVE,
+    HELD_OUT,
     MIRROR,
     MORE,
     SHAPES,
@@ -150,11 +151,11 @@ def _turning(worlds, clusters):
 
 def turning_small():
     """The aim is a coverage of 92% along the curve, and of 80% at its worst point."""
-    return _turning(TURNING | MIRROR, [(10_000, 5)])
+    return _turning(TURNING | MIRROR | HELD_OUT, [(10_000, 5)])
 
 
 def turning_large():
-    return _turning(TURNING | MIRROR, [(100_000, 11)])
+    return _turning(TURNING | MIRROR | HELD_OUT, [(100_000, 11)])
 
 
 def rare_events():
@@ -175,7 +176,7 @@ def rare_events():
 
     for size, rate, p in product([1, 5], [0.001, 0.003, 0.01, 0.99, 0.997], [0.1, 0.5, 0.8, 0.9]):
         runs = repeat(partial(once, rate, p, size), 200)
-        yield {"M": size, "rate": rate, "propensity": p} | dict(100 * runs.mean())
+        yield {"M": size, "rate, %": 100 * rate, "propensity": p} | dict(100 * runs.mean())
 
 
 def confounding():

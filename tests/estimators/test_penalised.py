@@ -301,8 +301,8 @@ def test_auto_weakens_the_penalty_where_the_data_contradict_it():
 
 
 def test_auto_also_does_so_where_only_the_cost_contradicts_it():
-    df, how = lopsided(), HOW | {"estimator": "auto"}
-    df["k"] = 1 + df["alike"]
+    df, how = lopsided(60_000), HOW | {"estimator": "auto"}
+    df["k"] = df["w"] * (df.groupby("c")["alike"].transform("sum") > 0)
     assert "weakened" not in words(df.qini(FORMULA, **how).summary())
     assert "weakened" in words(df.qini(FORMULA, **how, cost="k").summary())
 
