@@ -11,6 +11,7 @@ from qinikit import QiniError, QiniWarning, designs
 from qinikit._dask import folds
 from tests.plain import FORMULA, frame, small_data, two_workers, words
 from tests.shapes import FIVE, Shape
+from tests.uncertainty.test_hard_worlds import hump, kinds, sessions
 from tests.unlike import Unlike
 
 pytestmark = small_data
@@ -164,3 +165,19 @@ def test_a_curve_whose_cluster_has_closed_shows_what_it_knows():
     assert "mark-line" in curve._repr_mimebundle_()["image/svg+xml"]
     with pytest.raises(QiniError, match="has closed"):
         curve.at(fraction=0.33)
+
+
+@pytest.mark.parametrize("world", ["hump", "rare events", "more rows"])
+def test_what_auto_measures_first_is_the_same_on_partitions(world):
+    df, design = {
+        "hump": lambda: (hump(np.resize([2, 3, 9], 2_000))[0], designs.Saturation(FIVE)),
+        "rare events": lambda: (frame(9_000, 6)[1].eval("y = 1 * (y > 2.7)"), designs.Coins(0.5)),
+        "more rows": lambda: (sessions(0.5, 3_000), designs.WholeClusters(0.5)),
+    }[world]()
+    ours, theirs = (
+        rows.qini(FORMULA, design=design, estimator="auto") for rows in (spread(df), df)
+    )
+    np.testing.assert_allclose(
+        *(c.to_frame().iloc[-1][["gain", "lower"]].tolist() for c in (ours, theirs)), rtol=1e-2
+    )
+    assert kinds(ours) == kinds(theirs) and ours.penalty == pytest.approx(theirs.penalty)

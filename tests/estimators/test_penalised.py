@@ -294,7 +294,7 @@ def test_auto_weakens_the_penalty_where_the_data_contradict_it():
         for name in ("auto", "regression")
     )
     assert "weakened" in words(auto.summary()) and auto.penalty < plain.penalty
-    assert "the data contradict this" in words(plain.summary())
+    assert "used, contradicted" in words(plain.summary())
     first, second = (curve.at(fraction=1 / 4) for curve in (auto, plain))
     assert first.lower < 1 < first.upper
     assert abs(first.estimate - 1) < 0.6 * abs(second.estimate - 1)
