@@ -1,6 +1,7 @@
 """Draw the lessons' diagrams: python tutorials/source/diagrams.py"""
 
 from itertools import product
+from math import comb, exp
 from pathlib import Path
 
 FIGURES = Path(__file__).parents[1] / "figures"
@@ -144,6 +145,44 @@ def which_call():
     save("which_call", 880, 567, parts)
 
 
+def allowance():
+    """A sketch: curves that differ only where a design has few buyers."""
+    designs = {"Coins": [0.5], "Five shares": [0, 0.25, 0.5, 0.75, 1]}
+    notes = [
+        "Few buyers have none, so the curves\ndisagree there: a large allowance.",
+        "Many buyers have none, so the curves\nagree there: a small allowance.",
+    ]
+    parts = []
+    for panel, (name, shares) in enumerate(designs.items()):
+        left, spread = 60 + 380 * panel, (42, 5)[panel]
+
+        def place(k, bend=0, left=left, spread=spread):
+            fan = bend * spread * (exp(-k / 1.1) + 0.4 * exp((k - 11) / 1.1))
+            return left + 27 * k, 95 + 65 * exp(-k / 4) + fan
+
+        for bend in (-1, -0.5, 0, 0.5, 1):
+            points = (place(step / 4, bend) for step in range(45))
+            line = " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
+            parts.append(f'<polyline points="{line}" fill="none" stroke="{BLUE}"/>')
+        for k in range(12):
+            chances = [comb(11, k) * p**k * (1 - p) ** (11 - k) for p in shares]
+            share, (x, y) = sum(chances) / len(shares), place(k)
+            parts += [
+                f'<circle cx="{x}" cy="{y:.1f}" r="{22 * share**0.5:.1f}" fill="#444"/>',
+                text(x, 230, str(k), size=12),
+            ]
+        parts += [
+            f'<path d="M{left - 18} 70V216H{left + 312}" fill="none" stroke="#999"/>',
+            text(left + 148, 14, name, more='font-weight="bold"'),
+            text(left + 148, 46, notes[panel]),
+            text(left + 148, 252, "Discounts that a buyer got, of 11"),
+        ]
+    turned = 'transform="rotate(-90 20 143)"'
+    key = "A dot's area is its share of the buyers. Each blue curve fits them about as well."
+    parts += [text(20, 140, "Her mean total", more=turned), text(390, 282, key)]
+    save("allowance", 780, 300, parts)
+
+
 if __name__ == "__main__":
-    for draw in (cluster, matches, cross_fitting, which_call):
+    for draw in (cluster, matches, cross_fitting, which_call, allowance):
         draw()
