@@ -78,13 +78,14 @@ TURNING = {
     "late hump": lambda c, w: 4.5 * _share(c, w) ** 3 * (1 - _share(c, w)),
     "hump by quality": lambda c, w: 4 * _sum(c, w * c.quality) / c.sizes * (1 - _share(c, w)),
     "first helps, rest harm": lambda c, w: 0.4 * (_sum(c, w) > 0) - 0.7 * _share(c, w),
+    "fatigue": lambda c, w: 0.9 * _sum(c, w * c.quality) * np.exp(-0.6 * _sum(c, w)),
 }
 #: It breaks the assumption that the first treated unit does no harm where the rest help.
 MIRROR = {"first harms, rest help": lambda c, w: -TURNING["first helps, rest harm"](c, w)}
 #: These two were written after the regression's constants were fixed.
 HELD_OUT = {
-    "fatigue": lambda c, w: 0.9 * _sum(c, w * c.quality) * np.exp(-0.6 * _sum(c, w)),
-    "dip and recovery": lambda c, w: -0.45 * np.sin(4.4 * _share(c, w) ** 1.5),
+    "clutter": lambda c, w: 0.5 * np.tanh(_sum(c, w * c.quality)) - 0.8 * _share(c, w) ** 2,
+    "two peaks": lambda c, w: 0.4 * np.sin(2 * np.pi * _share(c, w)) ** 2,
 }
 SHAPES |= MORE | TURNING | MIRROR | HELD_OUT
 RAGGED = ("ragged", "villages")

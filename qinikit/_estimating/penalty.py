@@ -34,6 +34,9 @@ CLEAR = 4
 #: The first and the last treated unit are taken to do no harm, unless their own step is this many
 #: standard errors below 0.
 HARMFUL = 2
+#: The count shows the bend that average units cause, and a score picks units that do more. Where
+#: no clear effect gives the shapes their size, the intervals allow for this many times as much.
+SELECTED = 1.5
 #: The sizes of the shapes that empirical Bayes tries, over the totals' spread.
 SIZES = np.append(0, np.geomspace(0.01, 100, 81))
 #: Axes with less than this share of the first one's variance are left out. Only a sharp step loads
@@ -133,11 +136,12 @@ def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: 
     # Each end's step plus one standard error, shrunk as if its size were about the floor.
     steps, precision = sums["steps"], sums["step precision"]
     noise, floor = spread * np.sqrt(precision), LEAST_JUMP * floor_scale(spread, room)
-    jump = np.max((np.abs(steps) + noise) / (precision + (spread / floor) ** 2))
-    harms = bool((steps < -HARMFUL * noise).any())
-    effect = max(prior.effect, likeliest / CURVATURE)
-    jump = max(prior.jump, effect, float(jump))
-    return Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms)
+    precision = precision + (spread / floor) ** 2
+    times, harms = 1 if prior.sign else SELECTED, bool((steps < -HARMFUL * noise).any())
+    effect = max(prior.effect, times * likeliest / CURVATURE)
+    jump = max(prior.jump, effect, float(np.max((times * np.abs(steps) + noise) / precision)))
+    last_drop = max(float((noise[1] - steps[1]) / precision[1]), 0)
+    return Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
 
 
 def set_priors(

@@ -4,7 +4,7 @@ A penalised weight misses a known part of each shape. The data give the size of 
 `_estimating/penalty.py`. tutorials/reference/estimators.md has the formulas.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Prior:
     jump: float  # the size of one at the first treated unit, or the last
     sign: int  # 1 where the effect is clearly positive, and so a jump is taken to be; or else 0
     end_harms: bool = False  # whether the data show the first or last treated unit doing harm
+    last_drop: float = 0.0  # how far down the last jump may go, though its sign is 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ class Bias:
         """(2, figures): how far a jump could put the truth below the estimate, and above it."""
         if not self.prior.sign:
             return np.tile(np.abs(self.jumps).max(axis=1), (2, 1))
-        return np.maximum([self.jumps.max(axis=1), (-self.jumps).max(axis=1)], 0)
+        drop = np.abs(self.jumps[:, 1]) * self.prior.last_drop / self.prior.jump
+        return np.maximum([self.jumps.max(axis=1), (-self.jumps).max(axis=1)], drop)
 
 
 def missed_shapes(
@@ -109,7 +111,9 @@ def of_difference(first: Bias | None, second: Bias | None, times: float = 1) -> 
         )
     # One response under one weight: the same shapes bend both curves, so only what they miss
     # differently is left.
-    both = Prior(a.penalty, max(a.effect, b.effect), max(a.jump, b.jump), max(a.sign, b.sign))
+    both = replace(
+        a, effect=max(a.effect, b.effect), jump=max(a.jump, b.jump), sign=max(a.sign, b.sign)
+    )
     first, second = first.under(both), second.under(both)
     unshared = UNSHARED * (first.smooth + second.smooth) / 2
     return Bias(both, first.smooth - second.smooth, first.jumps - second.jumps, unshared)

@@ -83,7 +83,7 @@ def test_the_measured_size_is_the_likeliest_by_the_plain_gaussian_likelihood():
         for size in sizes
     )
     likeliest = sizes[np.argmax([multivariate_normal(cov=c).logpdf(seen) for c in covariances])]
-    assert curve._fit.gain.bias.prior.effect == pytest.approx(likeliest / 0.7, rel=0.08)
+    assert curve._fit.gain.bias.prior.effect == pytest.approx(1.5 * likeliest / 0.7, rel=0.08)
 
 
 def test_one_outlier_in_a_rare_count_is_not_taken_for_curvature():
@@ -103,6 +103,16 @@ def test_only_an_effect_that_is_clearly_positive_at_both_ends_assumes_no_harm():
 
     assert assumes("capacity") and not assumes("capacity", -1)
     assert not assumes("badge") and not assumes("first harms, rest help")
+
+
+def test_a_drop_at_the_last_treated_unit_lengthens_the_short_side_only_near_treating_all():
+    df = Shape(0, "capacity", 20_000, 11, [0.5], noise=0.3).data
+    full = df.groupby("c")["w"].transform("sum") == 11
+    df["y"] -= full * (df["y"][full].mean() - df["y"].mean() + 0.002)
+    curve = df.qini(FORMULA, propensity=0.5, estimator="regression", n_points=10)
+    found = curve.to_frame()[1:]
+    ratio = (found["gain"] - found["lower"]) / (1.96 * np.hypot(found["se"], found["allowance"]))
+    assert curve._fit.assumes_no_harm and ratio[10] > 1.02 > 1.01 > ratio[3]
 
 
 def events(treated, control, p=0.8, flip=False):
