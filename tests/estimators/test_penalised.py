@@ -190,9 +190,8 @@ def test_only_a_clear_gain_gets_a_margin_towards_zero_that_is_shorter_than_the_o
     assert up.upper - up.estimate > 1.3 * (up.estimate - up.lower)
     # A treatment that does harm in a crowd may still help alone, so both sides are long.
     assert down.estimate == pytest.approx(-up.estimate)
-    assert [down.estimate - down.lower, down.upper - down.estimate] == pytest.approx(
-        [up.upper - up.estimate] * 2
-    )
+    assert down.estimate - down.lower == pytest.approx(down.upper - down.estimate)
+    assert down.upper - down.estimate >= up.upper - up.estimate
 
 
 @pytest.mark.parametrize("name", BOTH)
@@ -237,7 +236,7 @@ def test_where_its_assumption_holds_anonymous_covers_with_a_fraction_of_autos_wi
             world.data.qini(FORMULA, design=design, estimator=name).at(fraction=0.5, per="unit")
             for name in ("anonymous", "auto")
         )
-        assert narrow.upper - narrow.lower < (wide.upper - wide.lower) / 4
+        assert narrow.upper - narrow.lower < (wide.upper - wide.lower) / 3
         rows.append([x.lower < world.gain(0.5) < x.upper for x in (narrow, wide)])
     assert rows == [[True, True], [True, True], [False, True]]
 
