@@ -165,7 +165,11 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Cau
     if len(shares) == 1:
         finding = "All clusters drew one share, so these data cannot show spillovers."
         cautions.append(Caution("one share", finding))
-    return frames[0], frames[1], [*names.cautions, *cautions]
+    return (
+        frames[0],
+        frames[1],
+        [*names.cautions, *dict.fromkeys([*cautions, *analysis.verdict.doubts])],
+    )
 
 
 def _interval(first: Mean, *second: Mean, level: float, valid: bool) -> dict[str, float]:

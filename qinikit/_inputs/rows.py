@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._errors import Caution, QiniError
-from qinikit._frames.column import Column, floats_with_gaps
+from qinikit._errors import Caution, QiniError, listing
+from qinikit._frames.column import Column, floats_with_gaps, spell
 from qinikit._inputs import totals
 from qinikit._inputs.clusters import code_clusters
 from qinikit._inputs.covariates import evaluate_factors
@@ -14,7 +14,7 @@ from qinikit._inputs.expressions import evaluate, some_rows, uses_other_rows
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.scope import NoRows, Predicted, aliases_in
-from qinikit._inputs.treatment import Arms, labels_in, name_arms, read_eligible
+from qinikit._inputs.treatment import POLICY_OF_ARMS, Arms, labels_in, name_arms, read_eligible
 from qinikit._types import Bools, Ints
 
 #: The key of the outcome once it is the cluster's total on every row.
@@ -54,6 +54,12 @@ def arms_of(rows: Rows, roles: Roles, request: Request) -> Arms:
     column = rows.columns[roles["treatment"][0]]
     labels = labels_in(column)
     many = roles.by_arm or (roles.every_arm and request.treated is None and len(labels) > 2)
+    several = len(set(map(spell, labels))) > 2 and None in (request.treated, request.control)
+    if roles.ranked_by == "policy" and several:
+        raise QiniError(
+            f"The treatment {column.name} has the arms {listing(sorted(labels, key=str))}, and "
+            f"value judges one: pass treated= and control=. {POLICY_OF_ARMS}"
+        )
     return name_arms(column.name, labels, request.treated, request.control, many)
 
 

@@ -14,6 +14,10 @@ from qinikit._types import Bools, Ints, Numbers
 #: Labels that settle which arm is which, whatever the other arm is called.
 _CONTROL = ("control", "untreated", "placebo", "holdout", "none", "no", "false", "0", "0.0")
 _TREATED = ("treatment", "treated", "treat")
+POLICY_OF_ARMS = (
+    "For the gain of a policy of several arms, call df.qini with control= and "
+    "score={arm: policy == arm} for each other arm, and read it with at(fraction=1)."
+)
 #: Ways to write no and yes.
 _VOCABULARIES = (
     ({0}, {1}),
@@ -190,8 +194,7 @@ def read_policy_in(arms: Arms, column: Column, of_arms: bool, is_test: bool) -> 
     if set(named) - {None, 0, 1}:
         raise QiniError(
             f"The policy {column.name} gives the arms {listing(labels, 4)}, and this call judges "
-            f"{arms.labels[1]!r} against {arms.labels[0]!r}. For a policy of several arms, read "
-            "its curve with at(budget=...)."
+            f"{arms.labels[1]!r} against {arms.labels[0]!r}. {POLICY_OF_ARMS}"
         )
     if None in named and not set(flags) <= {0, 1}:
         raise QiniError(

@@ -16,7 +16,7 @@ from qinikit._inputs.scope import aliases_in
 from qinikit._learning.covariates import MOST_COLUMNS, Features
 from qinikit._learning.levels import Cells
 from qinikit._learning.reader import Reader, Units
-from qinikit._learning.regressors import Regressors, check_regressor, cross_fit
+from qinikit._learning.regressors import Regressors, check_regressor, cross_fit, with_levels
 from qinikit._learning.returns import Returns, fit_returns
 from qinikit._learning.seen import Seen
 from qinikit._learning.target import ONE_COUNT, WHOLE_CLUSTERS, contrasts, targets
@@ -149,16 +149,21 @@ def learn(df: Any, request: Request) -> tuple[Learned, Analysis]:
         and (model is None or (c.is_category and len(c.levels) > MOST_COLUMNS))
     ]
     by_level.sort(key=lambda c: len(c.levels))
-    cells = {c.name: Cells.of(features.levels[c.name].to_numpy(), cluster) for c in by_level}
+    cells = {
+        c.name: Cells.of(features.levels[c.name].to_numpy(), cluster, c.is_category)
+        for c in by_level
+    }
     wanted, residual = targets(total, cluster, features.numbers, cells.values(), z, solved)
     # Folds and the order of the rows go by content, so that shuffling the frame changes nothing.
     fold = cluster_folds(experiment, _FOLDS, seed, stream=7)[cluster]
     order = np.argsort(units.row_marks + marks[0][units.cluster].astype(np.uint64) + (z[0] > 0))
     weights = precision * (1 if experiment.weights is None else experiment.weights)
     fits = [
-        cross_fit(model, features.numbers, cells, *own, fold, order, experiment.weights, seed)
+        cross_fit(model, features.numbers, *own, fold, order, experiment.weights, seed)
         for own in zip(wanted, weights, strict=True)
     ]
+    for arm, luck in enumerate(np.maximum(solved * z, 0) if cells else []):
+        fits[arm] = with_levels(fits[arm], cells, wanted[arm], weights[arm], luck, fold)
     regressors, effects = [fit[0] for fit in fits], np.array([fit[1] for fit in fits])
 
     signal = _signal(effects, wanted, weights, cluster, fold)

@@ -12,27 +12,34 @@ import pandas as pd
 
 from qinikit._types import Floats, Ints
 
+#: Whole numbers are more often amounts than ids, so their levels must clearly differ.
+_EVIDENCE_OF_IDS = 4
 _SCALES = 10
-_STEPS = 40
+_STEPS = 100
 _MOST_FOR_PRIOR = 5_000
 
 
-def shrunk(means: Floats, noise: Floats) -> Floats:
-    """The posterior means, where `noise` is each mean's variance."""
+def shrunk(means: Floats, noise: Floats, evidence: float) -> Floats:
+    """The posterior means, where `noise` is each mean's variance.
+
+    They are all 0 unless the log likelihood beats that of no effects by `evidence`.
+    """
     largest = np.max(means**2, initial=0)
     if not largest:
         return means
     noise = np.maximum(noise, 1e-9 * largest)
     variances = np.append(0, np.geomspace(min(np.median(noise) / 4, largest), largest, _SCALES))
     spread = noise[:, None] + variances
-    fit = -0.5 * (means[:, None] ** 2 / spread + np.log(spread))
-    fit = np.exp(fit - fit.max(axis=1, keepdims=True))
+    logs = -0.5 * (means[:, None] ** 2 / spread + np.log(spread))
+    logs -= logs.max(axis=1, keepdims=True)
+    fit, prior = np.exp(logs), np.ones(len(variances))
     some = fit[:: -(-len(fit) // _MOST_FOR_PRIOR)]
-    prior = np.ones(len(variances))
-    for _ in range(_STEPS):  # EM, with one more level that has no effect
+    for _ in range(_STEPS):  # EM
         prior *= 1 / (some @ prior) @ some
-        prior = (prior + (variances == 0) + 1e-9) / (len(some) + 1)
+        prior = (prior + 1e-9) / len(some)
     posterior = fit * prior
+    if np.sum(np.log(posterior.sum(axis=1)) - logs[:, 0]) < evidence:
+        return 0 * means
     return means * (posterior * variances / spread).sum(axis=1) / posterior.sum(axis=1)
 
 
@@ -43,17 +50,18 @@ class Cells:
     of_row: Ints
     level: Ints  # from 1, with 0 for none
     cluster: Ints
+    evidence: float
 
     @staticmethod
-    def of(level: Ints, cluster: Ints) -> "Cells":
+    def of(level: Ints, cluster: Ints, is_category: bool) -> "Cells":
         width = int(level.max()) + 2
         of_row, keys = pd.factorize(cluster.astype(np.int64) * width + level + 1)
-        return Cells(of_row, keys % width, keys // width)
+        return Cells(of_row, keys % width, keys // width, 0 if is_category else _EVIDENCE_OF_IDS)
 
     def sums(self, values: Floats) -> Floats:
         return np.bincount(self.of_row, values).astype(float)
 
-    def effects(self, sums: Floats, weights: Floats) -> Floats:
+    def effects(self, sums: Floats, weights: Floats, wary: bool = True) -> Floats:
         """By level, from each cell's weight and weighted sum. The first, for no level, is 0."""
         total = np.bincount(self.level, weights)
         seen = total > 0
@@ -65,24 +73,27 @@ class Cells:
         freedom = total - np.bincount(self.level, weights**2)[seen] / total
         if freedom.sum() > 1e-9 * total.sum():
             # A small level's own spread is too often small, and the pooled one misses an outlier.
-            noise = np.maximum(squares / total**2, squares.sum() / freedom.sum() / total)
-            effects[seen] = shrunk(means[seen], noise)
+            noise = np.maximum(wary * squares / total**2, squares.sum() / freedom.sum() / total)
+            effects[seen] = shrunk(means[seen], noise, self.evidence)
         return effects
 
 
 def baseline(cells: Cells, totals: Floats) -> Floats:
     """What each cluster's levels say of its total, from those totals less their mean."""
     counts = np.bincount(cells.of_row).astype(float)
-    effects = cells.effects(counts * totals[cells.cluster], counts**2)
+    effects = cells.effects(counts * totals[cells.cluster], counts**2, wary=False)
     return np.bincount(cells.cluster, counts * effects[cells.level]).astype(float)
 
 
 def level_effects(
     cells: dict[str, Cells], left: Floats, weights: Floats
 ) -> tuple[dict[str, Floats], Floats]:
-    """Each category's effects on what the ones before it have left; and their sum for each row."""
+    """Each category's effects on what the ones before it have left; and their sum for each row.
+
+    `left` is already multiplied by the weights.
+    """
     found, fitted = {}, np.zeros(len(left))
     for name, own in cells.items():
-        found[name] = own.effects(own.sums(weights * (left - fitted)), own.sums(weights))
+        found[name] = own.effects(own.sums(left - weights * fitted), own.sums(weights))
         fitted += found[name][own.level][own.of_row]
     return found, fitted

@@ -18,7 +18,7 @@ from qinikit._inputs.formula import TIMES
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.scope import Scope, aliases_in
 from qinikit._inputs.treatment import read_eligible
-from qinikit._learning.covariates import Coded, Covariate, Features
+from qinikit._learning.covariates import MOST_COLUMNS, Coded, Covariate, Features
 from qinikit._types import Bools, Floats, Ints, Numbers
 
 SIZE = "cluster size"
@@ -38,11 +38,11 @@ class Units:
 
     @cached_property
     def row_marks(self) -> Numbers:
-        features, marks = self.features, np.zeros(len(self.cluster), np.uint64)
-        for name, columns in features.groups.items():
-            own = [features.levels[name]] if name in features.levels else []
-            for x in own + [features.numbers[k] for k in columns if k == name]:
-                marks = pd.util.hash_array(marks + x.to_numpy(np.float32).view(np.uint32))
+        features = self.features
+        marks = pd.util.hash_pandas_object(features.numbers.astype(np.float32), index=False).values
+        for name in (name for name in features.levels if name not in features.numbers):
+            beyond = np.maximum(features.levels[name].to_numpy() + 1 - MOST_COLUMNS, 0)
+            marks = np.where(beyond, pd.util.hash_array(marks + beyond.astype(np.uint64)), marks)
         return marks
 
     @cached_property

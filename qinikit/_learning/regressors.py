@@ -1,6 +1,6 @@
 """A regressor fitted once for each fold. New rows get the mean of those fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ def check_regressor(model: Any) -> None:
 class Regressors:
     fits: list[Any]
     names: list[str]  # of the features, as the regressor was given them
-    by_level: dict[str, Floats]  # what each category's levels add, after a 0 for a new one
+    #: What each category's levels add, after a 0 for a new one.
+    by_level: dict[str, Floats] = field(default_factory=dict)
 
     def predict(self, features: Features) -> Floats:
         rows = features.numbers.set_axis(self.names, axis=1)
@@ -73,7 +74,6 @@ def _weight_argument(model: Any) -> str:
 def cross_fit(
     model: Any,
     features: pd.DataFrame,
-    cells: dict[str, Cells],
     target: Floats,
     weights: Floats,
     fold: Ints,
@@ -83,8 +83,7 @@ def cross_fit(
 ) -> tuple[Regressors, Floats]:
     """The fits, and each row's prediction by the one that has not seen it.
 
-    The default is weighted by precision too. Another gets only the user's sampling weights. What
-    it leaves unexplained goes to the levels of the categories in `cells`.
+    The default is weighted by precision too. Another gets only the user's sampling weights.
     """
     from sklearn import config_context
 
@@ -109,7 +108,26 @@ def cross_fit(
             ) from error
     if not np.isfinite(predicted).all():
         raise QiniError(f"{describe(model)} predicted missing or infinite values. Try another.")
-    left = target - predicted
+    return Regressors(fits, names), predicted
+
+
+def with_levels(
+    fitted: tuple[Regressors, Floats],
+    cells: dict[str, Cells],
+    target: Floats,
+    weights: Floats,
+    luck: Floats,
+    fold: Ints,
+) -> tuple[Regressors, Floats]:
+    """The same, with what the regressor left unexplained given to the categories' levels.
+
+    A unit's target departs from the mean by `luck` times its own effect's departure, plus noise.
+    Luck has a mean of 1. Allowing for it makes a small level's mean a difference between its arms.
+    """
+    regressors, predicted = fitted
+    mean = np.average(target, weights=weights)
+    left, weights = weights * (target - mean - luck * (predicted - mean)), weights * luck
     for k in range(fold.max() + 1):
-        predicted += (fold == k) * level_effects(cells, left, weights * (fold != k))[1]
-    return Regressors(fits, names, level_effects(cells, left, weights)[0]), predicted
+        others = fold != k
+        predicted = predicted + ~others * level_effects(cells, left * others, weights * others)[1]
+    return replace(regressors, by_level=level_effects(cells, left, weights)[0]), predicted

@@ -126,7 +126,7 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
         [vars(test) | estimate_row(test.area, "difference") for test in tests], columns=_TESTS
     )
     sizes = pd.DataFrame(sorted(analysis.sizes.items()), columns=["size", "clusters"])
-    cautions, table = analysis.names.cautions, pd.DataFrame()
+    cautions, table = (*analysis.names.cautions, *analysis.verdict.doubts), pd.DataFrame()
     if analysis.verdict.valid():
         found = findings.answer(chosen or fits.get("additive") or fits["naive"])
         verdicts = questions(tests, {family(r.estimator) for r in found.rows if r.contradicted})

@@ -110,7 +110,7 @@ class UpliftModel(Scorer):
             after = "Judge it on held-out data: test.qini(formula, score=model)."
             facts = [*found, *facts, *[("Next", after)] * self.has_signal]
         opening = [str(self._doubt)] if self._doubt else []
-        return text.page(text.wrapped([heading, *opening]), text.facts(facts))
+        return text.page(text.wrapped(opening or [heading]), text.facts(facts))
 
     def plot(self) -> "alt.VConcatChart":
         """Which covariates matter, and how a cluster's gain grows as its best units are treated."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from qinikit._errors import listing
 from qinikit._inputs.experiment import Experiment, arrays_in
 from qinikit._types import Ints, Numbers
 from qinikit.designs._assignment import Assignment
@@ -12,8 +13,8 @@ from qinikit.designs._tally import Check
 
 COPIES, OWN_COIN = "no row is a copy", "each row has its own coin"
 _ROWS, _MOST_ROWS = 2**13, 2**17
-_MOST_COLUMNS = 20
-#: No coincidence is seen where this many are expected about once in a million times.
+_MOST_COLUMNS, _GLANCE = 20, 500
+#: Where this many differences are expected, there are none about once in a million times.
 _EXPECTED = 14
 
 
@@ -40,7 +41,7 @@ def _band(values: Numbers, most: int) -> Ints:
 
 
 def _distinct(values: Numbers) -> int:
-    return len(pd.unique(values[:: -(-len(values) // 500)]))
+    return len(pd.unique(values[:: -(-len(values) // _GLANCE)]))
 
 
 def _marks(columns: list[Numbers], rows: Ints) -> Numbers:
@@ -95,27 +96,31 @@ def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
 
 def _copies(seen: str) -> Check:
     advice = (
-        "That happens in a join on a key that repeats. Keep one row for each unit, with "
+        "A join on a key that repeats makes such rows. Keep one row for each unit, with "
         "df.drop_duplicates() on the columns that identify it."
     )
     return Check(COPIES, 99, seen, advice=advice)
 
 
 def _samples(experiment: Experiment) -> Iterator[tuple[str, Ints, Numbers]]:
-    """Each description, and then all together: its name, some rows, and their values."""
+    """Each description, and then several together: its name, some rows, and their values."""
     found = _descriptions(experiment)
 
     def some(values: Numbers) -> Ints:
         rows = _band(values, 2 * _ROWS)
-        return rows[:: -(-len(rows) // (4 * _ROWS)) | 1]
+        rows = rows[:: -(-len(rows) // (4 * _ROWS)) | 1]
+        return np.random.default_rng(0).permutation(rows)  # the frame may be sorted by treatment
 
-    for name, values in found.items():
-        if _distinct(values) > 2:
-            rows = some(values)
-            yield repr(name), rows, values[rows]
-    if len(found) > 1:
-        rows = some(max(found.values(), key=_distinct))
-        yield "covariates", rows, _marks(list(found.values()), rows)
+    distinct = {name: _distinct(values) for name, values in found.items()}
+    for name in (name for name in found if distinct[name] > 2):
+        rows = some(found[name])
+        yield repr(name), rows, found[name][rows]
+    # A visit's price may differ, where the user's age and town do not.
+    coarse = [name for name in found if distinct[name] < _GLANCE / 2]
+    for names in {tuple(found): None, tuple(coarse): None}:
+        if len(names) > 1:
+            rows = some(found[max(names, key=lambda name: distinct[name])])
+            yield f"values of {listing(names)}", rows, _marks([found[k] for k in names], rows)
 
 
 def repeated_units(assignment: Assignment) -> list[Check]:

@@ -46,6 +46,8 @@ class Verdict:
 
     @property
     def unlike(self) -> str:
+        if self.checks[0].name == COPIES:
+            return "The data have repeated rows"
         return f"The assignment of {self.names.treatment!r} does not look like {self.declared}"
 
     def _failed(self, naive: bool) -> list[Check]:
@@ -86,10 +88,9 @@ class Verdict:
             cost = "The naive estimator still holds, if all units had the same chance."
         elif self.valid(True):
             cost = "That invalidates every estimator but the naive one."
-        if failed[0].name == COPIES:
-            plain = f"The data have repeated rows: {seen}."
-            return [Caution("design", f"{plain} {cost}", advice, plain=plain)]
         plain = f"The treatment does not look as if it was assigned as declared: {seen}."
+        if failed[0].name == COPIES:
+            plain = f"{self.unlike}: {seen}."
         return [Caution("design", f"{self.unlike}: {seen}. {cost}", advice, plain=plain, call=call)]
 
 
@@ -116,7 +117,7 @@ def judge(assignment: Assignment, given: Any) -> Verdict:
     if any(check.fails and check.advice for check in verdict.checks):
         return verdict
     seen = Check("one design throughout", 99, ramp[0].about, advice=RAMP_ADVICE)
-    return Verdict([seen, *checks], declared, names)
+    return replace(verdict, checks=[seen, *verdict.checks])
 
 
 def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdict:
@@ -144,7 +145,7 @@ def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdic
     if names.saturation:
         advice = f"Check the saturation {names.saturation!r}; it may be mislabelled. {advice}"
     elif len(found.design.shares) > 1 and not assignment.estimated and given is None:
-        advice += " Leave the propensity out."
+        advice = f"{advice.removesuffix('.')}, and leave the propensity out."
     if one_coin and (given is not None or names.saturation):
         advice += f" Leave {'the saturation' if names.saturation else 'design='} out."
     if any(check.fails and check.advice for check in checks):

@@ -7,6 +7,7 @@ It needs the `benchmarks` extra. tutorials/reference/learning.md has the current
 
 import sys
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,28 @@ def gains():
         yield label | dict(mean) | {"learn / knowing": 100 * mean["learn"] / mean["knowing"]}
 
 
+def _by_store(levels, rows, noise, seed):
+    rng = np.random.default_rng(seed)
+    store, w = rng.integers(levels, size=levels * rows), rng.integers(2, size=levels * rows)
+    effect, names = rng.permutation(levels) % 2 * 2 - 1, np.char.mod("s%d", np.arange(levels))
+    y = w * effect[store] + noise * rng.normal(size=len(w))
+    df = pd.DataFrame({"store": names[store], "w": w, "y": y})
+    model = df.qini.learn("y ~ treat(w) + store", propensity=0.5)
+    means = df.groupby(["store", "w"])["y"].mean().unstack().reindex(names)
+    scores = {
+        "learn": model.predict(pd.DataFrame({"store": names})),
+        "group-by": means[1] - means[0],
+    }
+    return {name: 100 * np.mean(effect * (score > 0)) for name, score in scores.items()}
+
+
+def stores():
+    """Half of the stores gain 1 and half lose 1, so knowing which earns 50 per 100 rows."""
+    for levels, rows, noise in product([10, 200, 1_000], [10, 100], [0.3, 2]):
+        mean = repeat(partial(_by_store, levels, rows, noise), 20).mean()
+        yield {"stores": levels, "rows each": rows, "noise": noise} | dict(mean)
+
+
 def false_signals():
     def once(seed):
         df = Hotels(seed, "no signal", 3_000).data
@@ -78,7 +101,7 @@ def speed():
         yield {"regressor": name, "plain fits": ours / seconds(partial(plain.fit, x, df["y"]), 2)}
 
 
-SECTIONS = {f.__name__: f for f in (gains, false_signals, speed)}
+SECTIONS = {f.__name__: f for f in (gains, stores, false_signals, speed)}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

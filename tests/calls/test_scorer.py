@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 from sklearn.feature_selection import SequentialFeatureSelector
-from sklearn.linear_model import LinearRegression, RidgeClassifier
+from sklearn.inspection import permutation_importance
+from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.tree import DecisionTreeRegressor
 
@@ -103,3 +104,14 @@ def test_it_sits_among_other_metrics_in_a_search_with_sample_weights(df):
     )
     search.fit(df[["s", "junk"]], df["uplift"], groups=df["c"], sample_weight=np.ones(len(df)))
     assert search.best_params_ == {"max_depth": 2}
+
+
+def test_permutation_importance_works_on_a_single_feature():
+    df = qinikit.simulate(4_000, 3).data
+    area = qinikit.scorer(df, "bought ~ treat(treated) + cluster(buyer)", propensity=0.5)
+    X = df[["score"]]
+    model = Ridge().fit(X, df["score"])
+    found = permutation_importance(model, X, df["bought"], scoring=area, n_repeats=5)
+    assert 0 < found.importances_mean[0] < area(model, X)
+    with pytest.raises(qinikit.QiniError, match="cuts through"):
+        permutation_importance(model, X, df["bought"], scoring=area, max_samples=0.5)
