@@ -226,6 +226,11 @@ def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> An
             "A scorer finds its rows by their index, so it needs a pandas frame whose index has no "
             "repeats. Use reset_index(drop=True), before you take the features from it."
         )
+    if getattr(request.design, "_is_policy_trial", False):
+        raise QiniError(
+            "A trial of thresholds shows only the score that assigned it, so it cannot score other "
+            "models. Tune on an experiment in which each cluster drew a share."
+        )
     if assign_roles(df, request, None)["score"]:
         raise QiniError(
             "A scorer takes no score: it ranks by the model's prediction. Leave it out."
@@ -233,11 +238,6 @@ def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> An
     estimator = look_up(request.estimator, request.beta)
     if request.model is not None:
         check_model(request.model)
-    if getattr(request.design, "_is_policy_trial", False):
-        raise QiniError(
-            "A trial of thresholds shows only the score that assigned it, so it cannot score other "
-            "models. Tune on an experiment in which each cluster drew a share."
-        )
     request = replace(request, score=np.arange(len(df)))
     experiment = read_experiment(df, assign_roles(df, request, "score"), request)
     bind_design(experiment, request.design)  # so that a design that cannot be is refused now

@@ -1,6 +1,5 @@
 """The table of assumptions: what the gain is under each, and which ones the data contradict."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from enum import auto as _next
@@ -12,6 +11,7 @@ from qinikit._errors import QiniError
 from qinikit._estimating import auto
 from qinikit._estimating.estimate import estimate, fit_curve
 from qinikit._estimating.fit import Fit
+from qinikit._once import once
 from qinikit._uncertainty.paired import largest_z
 from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._anonymous import ANONYMOUS
@@ -47,12 +47,11 @@ class Row:
     gap: Gap | None = None  # where there is no fit
 
 
+@once
 def assumptions(fit: Fit) -> list[Row]:
     """From the weakest to the strongest. There are none if no unit has another to affect."""
-    if "assumptions" not in fit.memo:
-        usable = fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable
-        fit.memo["assumptions"] = _rows(fit) if usable else []
-    return fit.memo["assumptions"]
+    usable = fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable
+    return _rows(fit) if usable else []
 
 
 def family(estimator: Estimator) -> str:
@@ -125,20 +124,29 @@ def _contradicted(fit: Fit, tested: Fit, weaker: list[Row]) -> bool:
 
 def safe_fit(fit: Fit) -> Fit | None:
     """What estimator="auto" gives on the same data, if it gives a curve."""
-    if fit.reason:
-        return fit
-    if "auto" not in fit.memo:
-        fit.memo["auto"] = None
-        with suppress(QiniError):
-            found = estimate(fit.analysis, "auto", fit.cuts.axis.score, fit.analysis.default_points)
-            fit.memo["auto"] = found if found.valid else None
-    return fit.memo["auto"]
+    return fit if fit.reason else _by_auto(fit)
+
+
+@once
+def _by_auto(fit: Fit) -> Fit | None:
+    try:
+        found = estimate(fit.analysis, "auto", fit.cuts.axis.score, fit.analysis.default_points)
+    except QiniError:
+        return None
+    return found if found.valid else None
+
+
+@once
+def _decisions(fit: Fit) -> dict[tuple[float, float], Decision]:
+    """Those that have been read, by fraction and scale. Between the points, each takes a pass."""
+    return {}
 
 
 def gain_at(fit: Fit, fraction: float, scale: float = 1) -> Decision:
-    """The decision at a fraction. A policy's curve has only its own."""
-    if ("at", fraction, scale) not in fit.memo:
-        nearest = fit.fractions[np.abs(fit.fractions - fraction).argmin()]
-        known = fraction if fit.analysis.reachable else float(nearest)
-        fit.memo["at", fraction, scale] = at_fractions(fit, [known], scale)[0]
-    return fit.memo["at", fraction, scale]
+    """The decision at a fraction; at the nearest point, if a Dask cluster took the rows away."""
+    known = _decisions(fit)
+    if (fraction, scale) not in known:
+        nearest = float(fit.fractions[np.abs(fit.fractions - fraction).argmin()])
+        place = fraction if fit.analysis.reachable else nearest
+        known[fraction, scale] = at_fractions(fit, [place], scale)[0]
+    return known[fraction, scale]

@@ -14,6 +14,7 @@ from qinikit._estimating.fit import Fit
 from qinikit._estimating.responses import less_fold_means
 from qinikit._inputs.experiment import observed
 from qinikit._models.augment import cluster_folds
+from qinikit._once import once
 from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._ipw import IPW
@@ -45,22 +46,21 @@ def other_curves(fit: Fit) -> dict[str, Fit]:
     return fits
 
 
+@once
 def variance_kept(fit: Fit) -> float:
     """Augmented over plain variance, along the curve. A plain curve is set against centring."""
-    if "kept" not in fit.memo:
-        analysis, cuts, by_unit = fit.analysis, fit.cuts, fit.estimator.by_unit
-        y = observed(analysis.experiment, "outcome", by_unit)
-        if fit.augmented:
-            plain = [replace(fit.responses[0], values=y, model=None)]
-            pair = fit.gain, fit_at(analysis, fit.estimator, plain, cuts).gain
-        else:
-            fold = cluster_folds(analysis.experiment, 2, analysis.request.seed)
-            centred = less_fold_means(analysis.experiment, [y], by_unit, fold, 2)
-            cuts = cut_at(analysis, cuts.axis, True, cuts.amounts, cuts.fractions)
-            pair = fit_at(analysis, fit.estimator, centred, cuts).gain, fit.gain
-        after, before = (float(np.nansum(curve.intervals.se**2)) for curve in pair)
-        fit.memo["kept"] = after / before if before > 0 else 1.0
-    return fit.memo["kept"]
+    analysis, cuts, by_unit = fit.analysis, fit.cuts, fit.estimator.by_unit
+    y = observed(analysis.experiment, "outcome", by_unit)
+    if fit.augmented:
+        plain = [replace(fit.responses[0], values=y, model=None)]
+        pair = fit.gain, fit_at(analysis, fit.estimator, plain, cuts).gain
+    else:
+        fold = cluster_folds(analysis.experiment, 2, analysis.request.seed)
+        centred = less_fold_means(analysis.experiment, [y], by_unit, fold, 2)
+        cuts = cut_at(analysis, cuts.axis, True, cuts.amounts, cuts.fractions)
+        pair = fit_at(analysis, fit.estimator, centred, cuts).gain, fit.gain
+    after, before = (float(np.nansum(curve.intervals.se**2)) for curve in pair)
+    return after / before if before > 0 else 1.0
 
 
 def r_squared(fit: Fit) -> float:

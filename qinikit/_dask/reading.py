@@ -18,42 +18,16 @@ from qinikit._inputs.reading import check_several_clusters, experiment_of
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Missing, complete_rows, named_rows
-from qinikit._inputs.scope import NoRows, Predicted
+from qinikit._inputs.scope import NoRows
 from qinikit._inputs.treatment import Arms, labels_in, name_arms
-from qinikit._limits import MAX_DENSE_POINTS
+from qinikit._support import Option, check
 
 #: Rows in a partition after the shuffle: what a worker of 2 GB handles with room to spare.
 ROWS = 1_000_000
 _KEY = "_qinikit_cluster_"
 
 
-def _refuse(what: str) -> QiniError:
-    return QiniError(
-        f"{what} is not supported on a Dask frame. Leave it out; or take the columns that you "
-        "need, or a sample of whole clusters, and .compute() them."
-    )
-
-
-def _check(roles: Roles, request: Request) -> None:
-    model, names = request.model, roles.scope.columns
-    unsupported = {
-        "Augmentation with covariates": roles["covariates"],
-        'Any model= but "mean"': model is not None
-        and not (isinstance(model, str) and model == "mean"),
-        "weights=": roles["weights"],
-        "unit= or eligible=": roles["unit"] or roles["eligible"],
-        "Thresholds": getattr(request.design, "_is_policy_trial", False),
-        "expected_cost=": roles.one("expected_cost") is not None,
-        "A score for each of several arms": isinstance(roles.one("score"), dict),
-        f"n_points above {MAX_DENSE_POINTS:,}": (request.n_points or 0) > MAX_DENSE_POINTS,
-        'ties="random"': request.ties == "random",
-        "A model as the score": any(isinstance(x, Predicted) for x in roles.scope.values.values()),
-        "A Series or array in place of a column's name": roles.scope.values,
-        "An expression in cluster(...)": set(roles["cluster"]) - set(names),
-    }
-    for what, asked in unsupported.items():
-        if asked:
-            raise _refuse(what)
+def _check(roles: Roles) -> None:
     for code in (code for role in roles.specs for code in roles[role]):
         if not acts_row_by_row(code, roles.scope):
             raise QiniError(
@@ -125,14 +99,14 @@ def _first_look(piece: Piece) -> Any:
 
 def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
     """As `read_experiment`. It gives the experiment's stand-in."""
-    _check(roles, request)
+    _check(roles)
     df = df[list(roles.scope.columns.values())]
     labels, n_rows, shown = sum_over(partial(_labels, roles), df.to_delayed())
     if not labels:
         raise NoRows(" with a treatment")
     arms = name_arms(shown.pop(), list(labels), request.treated, request.control, False)
     if len(arms.labels) > 2:
-        raise _refuse("A treatment with several arms")
+        check(roles.options, Option.ARMS)
     count = max(-(-n_rows // ROWS), min(df.npartitions, 8))
     if ids := [roles.scope.columns[code] for code in roles["cluster"]]:
         meta = df._meta.assign(**{_KEY: np.int32(0)})

@@ -10,6 +10,7 @@ from qinikit._engine.upgrades import UpgradeOrder
 from qinikit._estimating.fit import Fit
 from qinikit._estimating.weighting import mean_gains
 from qinikit._inputs.experiment import Experiment
+from qinikit._once import once
 from qinikit._parts import summed
 from qinikit._types import Floats, Numbers
 
@@ -50,6 +51,7 @@ def _amount(upgrades: UpgradeOrder, lowest: float) -> float:
     return float(np.count_nonzero(taken) if upgrades.mass is None else upgrades.mass @ taken)
 
 
+@once
 def free_amount(fit: Fit) -> float:
     """How much of the top of the ranking plainly costs nothing.
 

@@ -16,6 +16,7 @@ from qinikit._errors import QiniError, between
 from qinikit._estimating.cautions import why_unidentified
 from qinikit._estimating.estimate import refit
 from qinikit._estimating.fit import Fit
+from qinikit._once import once
 from qinikit._types import Floats, Numbers
 from qinikit._uncertainty.intervals import Estimate
 
@@ -161,17 +162,17 @@ def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
     return _decision(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
 
 
+@once
+def _first_path(fit: Fit) -> search.Path:
+    grid = fit.cuts.axis.grid(search.FIRST_GRID)
+    same = np.array_equal(grid, fit.cuts.amounts)
+    return grid, fit.budget if same else search.gains_of(fit)(grid)[1]
+
+
 def _coarse_path(fit: Fit, start: float, budget: float) -> search.Path:
-    gains = search.gains_of(fit)
-    if "path" not in fit.memo:
-        grid = fit.cuts.axis.grid(search.FIRST_GRID)
-        same = np.array_equal(grid, fit.cuts.amounts)
-        fit.memo["path"] = grid, fit.budget if same else gains(grid)[1]
-    amounts, costs = fit.memo["path"]
-    if costs.max() < budget:  # a finer curve may have a peak between those points
-        amounts, costs = max(
-            fit.memo["path"], (fit.cuts.amounts, fit.budget), key=lambda p: p[1].max()
-        )
+    gains, (amounts, costs) = search.gains_of(fit), _first_path(fit)
+    if costs.max() < budget and fit.budget.max() > costs.max():  # a finer curve has a higher peak
+        amounts, costs = fit.cuts.amounts, fit.budget
     later = amounts > start
     first = gains(np.array([0, start]))[1, 1:] if start else 0
     return np.append(start, amounts[later]), np.append(first, costs[later])
@@ -184,9 +185,7 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
             "The design does not identify the cost along the curve, so no budget can be placed. "
             f"Use at(fraction=...). {why_unidentified(fit.analysis, fit.estimator)}"
         )
-    if "free" not in fit.memo:
-        fit.memo["free"] = search.free_amount(fit)
-    free = fit.memo["free"]
+    free = search.free_amount(fit)
     path = _coarse_path(fit, free, budget)
     most = max(path[1].max(), 0)
     if budget > most * (1 + 1e-9):

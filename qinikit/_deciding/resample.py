@@ -15,6 +15,7 @@ from qinikit._estimating.fit import Fit
 from qinikit._estimating.weighting import mean_gains
 from qinikit._limits import MAX_RESAMPLED_POINTS, MAX_RESAMPLED_ROWS, MAX_RESAMPLES
 from qinikit._progress import progress
+from qinikit._support import Option, check
 from qinikit._types import Floats
 from qinikit.designs._bind import bind_design
 
@@ -51,13 +52,7 @@ def resample(fit: Fit, n_resamples: int, seed: int) -> tuple[Floats, Floats]:
     """Gains and budgets, each (n_resamples, K + 1)."""
     n_units, n_points = fit.analysis.n_units, len(fit.fractions)
     most = min(MAX_RESAMPLES, MAX_RESAMPLED_ROWS // n_units, MAX_RESAMPLED_POINTS // n_points)
-    fit.analysis.need_rows("The bootstrap")
-    if fit.analysis.assignment.policy_trial or fit.analysis.names.unit:
-        raise QiniError(
-            "The bootstrap is not supported with Thresholds or unit=: a resample has other "
-            "thresholds, and clusters that share a unit are not independent. Use to_frame() and "
-            "band()."
-        )
+    check(fit.analysis.names.options, Option.BOOTSTRAP)
     if n_resamples > most:
         raise QiniError(
             f"{n_resamples:,} resamples of {n_units:,} rows at {n_points - 1:,} points "

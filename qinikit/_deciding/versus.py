@@ -2,29 +2,25 @@
 
 from dataclasses import replace
 
-from qinikit._errors import Caution, QiniError
+from qinikit._errors import Caution
 from qinikit._estimating.estimate import fit_at, refit
 from qinikit._estimating.fit import Fit
+from qinikit._once import once
+from qinikit._support import Option, check
 from qinikit._uncertainty.intervals import Estimate, Tails
 from qinikit._uncertainty.paired import area_difference, check_dense, difference_cautions
 
 
+@once
 def random_baseline(fit: Fit) -> Fit:
     """The same estimator on the policies that treat each unit by a coin."""
-    if "random" not in fit.memo:
-        fit.analysis.need_rows("The random baseline")
-        check_dense(len(fit.fractions) - 1, "The random baseline")
-        if fit.cuts.axis.arms:
-            raise QiniError(
-                "A random baseline is not supported with several arms. Compare the curve with one "
-                "of scores that are the same for all units, such as each arm's average effect."
-            )
-        found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
-        # The curve's own skew keeps the two intervals alike.
-        tails = Tails.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
-        gain = replace(found.gain, tails=tails)
-        fit.memo["random"] = replace(fit, gain=gain, cost=found.cost, random=True)
-    return fit.memo["random"]
+    check(fit.analysis.names.options, Option.BASELINE)
+    check_dense(len(fit.fractions) - 1, "The random baseline")
+    found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
+    # The curve's own skew keeps the two intervals alike.
+    tails = Tails.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
+    gain = replace(found.gain, tails=tails)
+    return replace(fit, gain=gain, cost=found.cost, random=True)
 
 
 def versus_random(fit: Fit) -> tuple[Estimate, list[Caution]]:

@@ -1,11 +1,14 @@
 """An experiment with its design checked: what all the curves of one call start from."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from qinikit._engine.axis import Axis, axes_of
 from qinikit._errors import QiniError, is_number, one_of
 from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.reading import read_experiment
@@ -13,12 +16,22 @@ from qinikit._inputs.request import DEFAULT_POINTS, Request
 from qinikit._inputs.roles import assign_roles
 from qinikit._models.outcome_models import check_model, is_binary
 from qinikit._parts import summed
+from qinikit._support import check
 from qinikit._types import Floats
+from qinikit._uncertainty.bias import Prior
+from qinikit._uncertainty.curve import Curve
 from qinikit._uncertainty.sampling import Sampling, nuisance_products
 from qinikit._uncertainty.shared_units import effective_units
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._bind import bind_design
 from qinikit.designs._verdict import Verdict, judge
+from qinikit.estimators._rule import Estimator, Ridge
+
+if TYPE_CHECKING:
+    from qinikit._estimating.cuts import Cuts
+    from qinikit._estimating.responses import Response
+
+    Fitted = tuple[list[Response], Cuts, Curve, Curve | None]
 
 #: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
 _ENOUGH_TO_AGREE = 100
@@ -26,13 +39,46 @@ _ENOUGH_TO_AGREE = 100
 _SIZE_ALARM = 3
 
 
+class Centring(NamedTuple):
+    """What is subtracted from a response."""
+
+    how: Literal["model", "mean", "cross-fitted mean"]
+    by_unit: bool
+    by_size: bool
+
+
+class Grid(NamedTuple):
+    """Which points of which score, and whether the outcome is centred there."""
+
+    score: int
+    n_points: int
+    centred: bool
+
+
+@dataclass(eq=False)
+class Shared:
+    """Work that is done once for all the estimators of a call, and for its table of assumptions.
+
+    It holds no `Fit`, as that cycle would keep the rows alive until a garbage collection.
+    """
+
+    residuals: dict[Centring, list[Response]] = field(default_factory=dict)
+    rarity: dict[str, tuple[float, float]] = field(default_factory=dict)  # by "outcome" or "cost"
+    cuts: dict[Grid, Cuts] = field(default_factory=dict)
+    priors: dict[str, list[Prior]] = field(default_factory=dict)  # by the estimator's name
+    lines: dict[int, list[Curve]] = field(default_factory=dict)  # each score's additive curves
+    #: By the estimator's name and penalty, and the grid.
+    curves: dict[tuple[str, Ridge | None, Grid], Fitted] = field(default_factory=dict)
+    #: By the rule that chooses, such as "auto", and whether it centres: its choice and reasons.
+    choices: dict[tuple[str, bool], tuple[Estimator, dict[str, Any]]] = field(default_factory=dict)
+
+
 @dataclass(eq=False)
 class Analysis:
     assignment: Assignment
     verdict: Verdict
     request: Request  # only its options: see `Request.without_columns`
-    #: Residuals, layouts and curves, which the call's estimators and its displays share.
-    memo: dict[Any, Any] = field(default_factory=dict, init=False)
+    shared: Shared = field(default_factory=Shared, init=False)
 
     def __post_init__(self) -> None:
         self.experiment, self.names = self.assignment.experiment, self.assignment.experiment.names
@@ -65,12 +111,22 @@ class Analysis:
         self.skips_none = self.names.eligible is not None
 
     def sampling(self, naive: bool) -> Sampling:
-        if "products" not in self.memo:
-            plain = not (self.assignment.estimated or self.names.weights or self.names.eligible)
-            self.memo["products"] = None if plain else nuisance_products(self.assignment)
-            self.memo["units"] = effective_units(self.experiment) if self.names.unit else np.inf
         valid, level = self.verdict.valid(naive or self.largest == 1), self.request.level
-        return Sampling(self.n_clusters, level, self.memo["products"], valid, self.memo["units"])
+        return Sampling(self.n_clusters, level, self._products, valid, self._units)
+
+    @cached_property
+    def _products(self) -> Any:
+        plain = not (self.assignment.estimated or self.names.weights or self.names.eligible)
+        return None if plain else nuisance_products(self.assignment)
+
+    @cached_property
+    def _units(self) -> float:
+        return effective_units(self.experiment) if self.names.unit else np.inf
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """One for each score."""
+        return axes_of(self.experiment)
 
     @cached_property
     def untreated_clusters(self) -> float:
@@ -94,34 +150,21 @@ class Analysis:
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""
         if not (self.request.model is None or isinstance(self.request.model, str)):
-            self.request.model, self.can_refit = None, False
+            self.request, self.can_refit = replace(self.request, model=None), False
 
     @property
     def reachable(self) -> bool:
         """Whether the rows can still be read. Those on a Dask cluster go when it closes."""
         return getattr(self.experiment, "reachable", True)
 
-    def need_rows(self, what: str) -> None:
-        if not self.in_memory:
-            raise QiniError(
-                f"{what} is not supported on a Dask frame. Take the columns that it needs, or a "
-                "sample of whole clusters, and .compute() them."
-            )
-
 
 def check_design(experiment: Experiment, request: Request) -> Analysis:
     """Bind the design to the data, and test whether it could have drawn these treatments."""
-    names, design = experiment.names, request.design
+    design = request.design
+    check(experiment.names.options)
     if request.model is not None:
         check_model(request.model)
-        if _is_mean(request.model) and experiment.covariates:
-            raise QiniError('model="mean" would ignore the covariates. Leave out one or the other.')
     assignment = bind_design(experiment, design)
-    if assignment.policy_trial and (names.ranked_by != "score" or request.ties == "random"):
-        raise QiniError(
-            f"{design!r} tests one score's own thresholds, so it does not go with this call, "
-            'or with ties="random". Use df.qini(...) on that score, and read it with at(fraction=).'
-        )
     return Analysis(assignment, judge(assignment, design), request.without_columns())
 
 

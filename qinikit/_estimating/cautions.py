@@ -9,6 +9,7 @@ from qinikit._errors import Caution, QiniError, listing
 from qinikit._estimating.analysis import Analysis
 from qinikit._estimating.fit import Fit
 from qinikit._parts import summed
+from qinikit._support import ESTIMATORS, Option, check
 from qinikit._uncertainty.intervals import FEW_CLUSTERS, Intervals
 from qinikit._uncertainty.paired import check_dense
 from qinikit.designs._assignment import Assignment
@@ -49,27 +50,9 @@ def check_suits(estimator: Estimator, analysis: Analysis) -> None:
             f"β ≤ {highest_beta(analysis)} here. Its variance would be astronomical anyway. Use a "
             'lower β, or estimator="additive".'
         )
-    if analysis.assignment.several_arms and (estimator.ridge or estimator.needs_one_propensity):
-        raise QiniError(
-            f"The {estimator.name} estimator is not supported with several arms. Use "
-            'estimator="ipw", "beta", "additive" or "naive".'
-        )
-    trial = analysis.assignment.policy_trial
-    if trial and (estimator.ridge or estimator.needs_one_propensity):
-        raise QiniError(
-            f"The {estimator.name} estimator is not supported under {trial!r}, which "
-            'tries too few patterns for it. Use estimator="auto", which needs no assumption there.'
-        )
-    if estimator.needs_one_propensity and (names.eligible or names.unit):
-        raise QiniError(
-            f"The {estimator.name} estimator is not supported with eligible= or unit=, as it takes "
-            'each row to have a coin of its own. Use estimator="auto".'
-        )
-    if estimator.by_unit and names.cluster_outcome and largest > 1:
-        raise QiniError(
-            f"The {estimator.name} estimator needs each unit's own outcome, and "
-            'outcome_per="cluster" gives only the total. Use estimator="auto", or any other.'
-        )
+    if estimator.name in ESTIMATORS:  # the table of assumptions tries others than the call's own
+        totals = [Option.CLUSTER_TOTAL] if names.cluster_outcome and largest > 1 else []
+        check(names.options - {*ESTIMATORS.values()}, ESTIMATORS[estimator.name], *totals)
     if estimator.needs_one_propensity and _varies_within_clusters(analysis.assignment):
         raise QiniError(
             f"The propensity {names.propensity or names.strata!r} varies within clusters, and the "

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qinikit._engine.axis import Axis, axes_of
+from qinikit._engine.axis import Axis
 from qinikit._engine.layout import Layout, active_clusters, lay_out
 from qinikit._engine.ranking import Ranking, break_ties
 from qinikit._engine.upgrades import UpgradeOrder
-from qinikit._estimating.analysis import Analysis
+from qinikit._estimating.analysis import Analysis, Grid
 from qinikit._inputs.experiment import Experiment
 from qinikit._parts import per_part
 from qinikit._types import Floats, Numbers
@@ -25,13 +25,11 @@ class Cuts:
 
 def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) -> Cuts:
     """At a curve's points. Estimators share them."""
-    memo, trial = analysis.memo, analysis.assignment.policy_trial
+    known, trial = analysis.shared.cuts, analysis.assignment.policy_trial
     is_policy = analysis.names.ranked_by == "policy"
-    key = ("cuts", score, 1 if is_policy or trial else n_points, centred or analysis.skips_none)
-    if key not in memo:
-        if "axes" not in memo:
-            memo["axes"] = axes_of(analysis.experiment)
-        axis = memo["axes"][score]
+    key = Grid(score, 1 if is_policy or trial else n_points, centred or analysis.skips_none)
+    if key not in known:
+        axis = analysis.axes[score]
         if trial:
             amounts, fractions = analysis.assignment.points()
         elif is_policy:  # a curve of one step
@@ -40,8 +38,8 @@ def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) ->
             fractions = amounts / axis.total
         else:
             amounts, fractions = axis.grid(n_points), np.arange(n_points + 1) / n_points
-        memo[key] = cut_at(analysis, axis, centred, amounts, fractions)
-    return memo[key]
+        known[key] = cut_at(analysis, axis, centred, amounts, fractions)
+    return known[key]
 
 
 def cut_at(

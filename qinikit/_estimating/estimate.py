@@ -6,7 +6,7 @@ from typing import Any
 
 from qinikit._errors import Unidentified
 from qinikit._estimating import auto, penalty, selection
-from qinikit._estimating.analysis import Analysis
+from qinikit._estimating.analysis import Analysis, Grid
 from qinikit._estimating.cautions import cautions_of, check_suits, why_unidentified
 from qinikit._estimating.cuts import Cuts, cut_at, cut_ranking
 from qinikit._estimating.fit import Fit
@@ -56,15 +56,14 @@ def fit_curve(
     centred = centred or estimator.ridge is not None
     if analysis.augmented and not analysis.size_responds:
         centred = True  # it makes no difference, so both share one fit
-    key = ("fit", estimator.name, estimator.ridge, score, n_points, centred)
-    if key not in analysis.memo:
+    key = estimator.name, estimator.ridge, Grid(score, n_points, centred)
+    if key not in analysis.shared.curves:
         check_suits(estimator, analysis)
         responses = residuals(analysis, estimator, centred)
         cuts = cut_ranking(analysis, score, n_points, centred or analysis.augmented)
         fit = (_penalised if estimator.ridge else fit_at)(analysis, estimator, responses, cuts)
-        # Without the analysis itself: a cycle would keep the rows alive until a collection.
-        analysis.memo[key] = fit.responses, fit.cuts, fit.gain, fit.cost
-    return Fit(analysis, estimator, *analysis.memo[key])
+        analysis.shared.curves[key] = fit.responses, fit.cuts, fit.gain, fit.cost
+    return Fit(analysis, estimator, *analysis.shared.curves[key])
 
 
 def fit_at(
@@ -92,14 +91,14 @@ def refit(fit: Fit, amounts: Numbers, fractions: Floats | None = None, ties: str
 
 def _choose(analysis: Analysis, rule: str, centred: bool) -> tuple[Estimator, dict[str, Any]]:
     """One estimator for all the call's scores, and what a `Fit` is to say of the choice."""
-    key, fit = ("choice", rule, centred), partial(fit_curve, analysis, centred=centred)
-    if key not in analysis.memo and rule == "auto":
+    key, fit = (rule, centred), partial(fit_curve, analysis, centred=centred)
+    if key not in analysis.shared.choices and rule == "auto":
         estimator, reason = auto.choose(analysis, fit)
-        analysis.memo[key] = estimator, {"reason": reason}
-    elif key not in analysis.memo:
+        analysis.shared.choices[key] = estimator, {"reason": reason}
+    elif key not in analysis.shared.choices:
         choice = selection.choose_beta(rule.removeprefix("beta="), analysis, fit)
-        analysis.memo[key] = of_order(choice.beta), {"choice": choice}
-    return analysis.memo[key]
+        analysis.shared.choices[key] = of_order(choice.beta), {"choice": choice}
+    return analysis.shared.choices[key]
 
 
 def _penalised(
@@ -114,6 +113,6 @@ def _penalised(
     fit = fit_at(analysis, estimator, with_priors, cuts)
     if not follows_curve:
         return fit
-    if ("line", score) not in analysis.memo:
-        analysis.memo["line", score] = fit_at(analysis, ADDITIVE, responses, cuts).curves
-    return penalty.following(fit, analysis.memo["line", score])
+    if score not in analysis.shared.lines:
+        analysis.shared.lines[score] = fit_at(analysis, ADDITIVE, responses, cuts).curves
+    return penalty.following(fit, analysis.shared.lines[score])

@@ -1,6 +1,6 @@
 """One estimator run along one ranking."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -30,8 +30,6 @@ class Fit:
     cautions: tuple[Caution, ...] = ()
     choice: Any = None  # how β was chosen: a selection.Choice
     reason: str = ""  # why estimator="auto" chose this
-    #: What is worked out only when the curve is shown, and then once.
-    memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def fractions(self) -> Floats:

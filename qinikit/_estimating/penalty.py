@@ -148,18 +148,18 @@ def set_priors(
     analysis: Analysis, estimator: Estimator, responses: list[Response], layout: Layout
 ) -> list[Response]:
     """The responses, each with its prior. Any score's layout gives the same."""
-    ridge, n, key = estimator.ridge, analysis.n_clusters, ("priors", estimator.name)
+    ridge, n, key = estimator.ridge, analysis.n_clusters, estimator.name
     assert ridge is not None
-    if key not in analysis.memo:
+    if key not in analysis.shared.priors:
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
             sums = [_prior_sums(analysis.assignment, ridge, layout, r.values) for r in responses]
-        analysis.memo[key] = [
+        analysis.shared.priors[key] = [
             _measured_prior(own, response, n, ridge.n_shapes)
             for own, response in zip(sums, responses, strict=True)
         ]
     return [
         replace(response, prior=replace(prior, penalty=prior.penalty / ridge.flexibility**2))
-        for response, prior in zip(responses, analysis.memo[key], strict=True)
+        for response, prior in zip(responses, analysis.shared.priors[key], strict=True)
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._estimating.analysis import Analysis
+from qinikit._estimating.analysis import Analysis, Centring
 from qinikit._inputs.experiment import Experiment, observed
 from qinikit._models.augment import augment, cluster_folds
 from qinikit._parts import per_part, summed
@@ -36,7 +36,7 @@ class Response:
 
 def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
     """Less the user's model or a mean, if they asked for one or `centred`; or else as they are."""
-    by_unit, memo, experiment = estimator.by_unit, analysis.memo, analysis.experiment
+    by_unit, known, experiment = estimator.by_unit, analysis.shared.residuals, analysis.experiment
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
     plain = [observed(experiment, role, by_unit) for role in roles]
     if not (centred or analysis.augmented):
@@ -45,33 +45,33 @@ def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[R
     # The paper's estimators keep the model that the user gave them, and a caution says the rest.
     by_size = not (centred and analysis.size_responds)
     if analysis.has_model and (by_size or not by_unit):
-        key = "model", by_unit, by_size
+        key = Centring("model", by_unit, by_size)
     elif estimator.ridge or not by_size:
         # The mean of all clusters, so that a penalised estimator depends on no seed and no label.
-        key = "mean", by_unit and not estimator.ridge, by_size
+        key = Centring("mean", by_unit and not estimator.ridge, by_size)
     else:
-        key = "cross-fitted mean", by_unit, by_size
-    if key not in memo and key[0] == "model" and not analysis.can_refit:
-        other = "model", not by_unit, by_size
-        key = other if other in memo else ("mean", by_unit, by_size)
-    if key not in memo:
+        key = Centring("cross-fitted mean", by_unit, by_size)
+    if key not in known and key.how == "model" and not analysis.can_refit:
+        other = Centring("model", not by_unit, by_size)
+        key = other if other in known else Centring("mean", by_unit, by_size)
+    if key not in known:
         request = analysis.request
-        if key[0] == "model":
+        if key.how == "model":
             fitted = augment(
                 experiment, request.model, by_unit, request.folds, request.seed, by_size
             )
             found = [Response(*pair, by_size=by_size) for pair in fitted]
-        elif key[0] == "mean":
+        elif key.how == "mean":
             found = less_the_mean(experiment, plain, by_size)
         else:
             folds = cluster_folds(experiment, request.folds, request.seed)
             found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
-        memo[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
+        known[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
     same_rows = bool(analysis.same_outcome) and by_size
     if same_rows or (analysis.same_total is not None and not by_unit):
-        outcome, *cost = memo[key]  # centring would leave rounding behind, or the sizes' noise
+        outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
-    return memo[key]
+    return known[key]
 
 
 @per_part
@@ -80,7 +80,7 @@ def _zeros(experiment: Experiment) -> Floats:
 
 
 def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
-    if ("rarity", role) not in analysis.memo:
+    if role not in analysis.shared.rarity:
         found = _total_sums(analysis.experiment, role)
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
             total, rows, squares, products, row_squares = found["sums"] / analysis.n_clusters
@@ -91,8 +91,8 @@ def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
                 room = np.inf
             # For events of one size, variance / room is that size.
             event = variance / room if variance > (RARE * room) ** 2 else 0.0
-        analysis.memo["rarity", role] = room, event
-    room, event = analysis.memo["rarity", role]
+        analysis.shared.rarity[role] = room, event
+    room, event = analysis.shared.rarity[role]
     return replace(response, room=float(room), rare_event=float(event))
 
 

@@ -10,6 +10,7 @@ from qinikit._errors import Caution
 from qinikit._inputs.clusters import label_ranks
 from qinikit._inputs.roles import Roles
 from qinikit._parts import per_part
+from qinikit._support import Option
 from qinikit._types import Bools, Floats, Ints, Numbers
 
 #: Marks a field that does not hold one value for each unit. `Experiment.take` slices all others.
@@ -52,6 +53,7 @@ class Names:
     dropped: tuple[int, int, int] = (0, 0, 0)  # blank rows; rows and clusters with missing values
     cautions: tuple[Caution, ...] = ()
     ranked_by: str = "score"  # or "policy"
+    options: frozenset[Option] = frozenset()  # those of the call, and those that the rows show
     roles: Roles | None = None  # to find the same columns in new rows
 
     @property

@@ -27,6 +27,7 @@ from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
 from qinikit._inputs.scope import Predicted, aliases_in
 from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy_in
+from qinikit._support import Option
 from qinikit._types import Bools, Floats, Ints, Numbers
 
 
@@ -118,6 +119,7 @@ def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Exp
     elif request.outcome_per == "cluster":
         outcome /= sizes[cluster]
     names = _names(rows, roles, arms, request.outcome_per == "cluster", tuple(cautions))
+    names = replace(names, options=roles.options | ({Option.ARMS} if many else set()))
     codes = arm.astype(np.intp) if many else None
     return Experiment(cluster, sizes, treated, outcome, scores, names, codes, labels=labels, **more)
 

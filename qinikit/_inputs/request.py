@@ -13,7 +13,7 @@ from qinikit._limits import MAX_POINTS
 DEFAULT_POINTS = 100
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Request:
     # What to read from the frame.
     formula: str | None = None
@@ -53,11 +53,15 @@ class Request:
         one_of("missing", self.missing, get_args(Missing))
         if self.outcome_per is not None:
             one_of("outcome_per", self.outcome_per, ("unit", "cluster"))
-        self.folds = whole("folds", self.folds, 2)
-        self.level = between("level", self.level, 0, 1, ends=False)
-        self.seed = whole("seed", self.seed, 0)
-        self.n_points = None if self.n_points is None else whole("n_points", self.n_points, 1)
-        self.max_budget = between("max_budget", self.max_budget, 0, math.inf, ends=False)
+        checked = {
+            "folds": whole("folds", self.folds, 2),
+            "level": between("level", self.level, 0, 1, ends=False),
+            "seed": whole("seed", self.seed, 0),
+            "n_points": None if self.n_points is None else whole("n_points", self.n_points, 1),
+            "max_budget": between("max_budget", self.max_budget, 0, math.inf, ends=False),
+        }
+        for name, value in checked.items():  # as plain ints and floats, whatever was given
+            object.__setattr__(self, name, value)
         one_of("ties", self.ties, get_args(Ties))
         if self.n_points is not None and self.n_points > MAX_POINTS:
             raise QiniError(

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from qinikit._errors import Caution, QiniError, between, is_number
-from qinikit._frames.libraries import header
+from qinikit._frames.libraries import header, is_dask
 from qinikit._frames.lookup import has_column
 from qinikit._frames.values import are_values, name_of
 from qinikit._inputs.formula import JOINT, ROLES, parse
 from qinikit._inputs.request import Request
 from qinikit._inputs.scope import EXAMPLE, Predicted, Scope, Scorer, aliases_in
+from qinikit._limits import MAX_DENSE_POINTS
+from qinikit._support import ESTIMATORS, Option, check
 
 KEYWORDS = ("outcome", *ROLES.values(), "covariates")
 _IN_FORMULA = {"treatment": "treat"}
@@ -33,6 +36,7 @@ class Roles:
     ranked_by: str | None  # "score" or "policy"
     titles: list[str] = field(default_factory=list)  # of the scores, where the user gave some
     every_arm: bool = False  # whether to keep all arms, though there is no dict of scores
+    options: frozenset[Option] = frozenset()
 
     def __getitem__(self, role: str) -> list[str]:
         """All the code that a role uses."""
@@ -91,15 +95,41 @@ def assign_roles(
     _check_counts(roles, several)
     if roles["covariates"]:
         check_covariates(roles)
-    priced = roles["cost"] or "expected_cost" in roles.specs or roles.by_arm
-    if request.max_budget != Request.max_budget and priced:
-        raise QiniError(
-            "max_budget is the cost of treating all when every unit costs the same, so it cannot "
-            "go with a cost column. Leave it out, and read the curve with curve.at(budget=...)."
-        )
-    if roles.by_arm and request.ties == "random":
-        raise QiniError('ties="random" is not supported with several arms. Leave it out.')
+    roles = replace(roles, options=_options(frame, roles, request))
+    check(roles.options)
     return roles
+
+
+def _options(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
+    """Those of the call's options that some other option rules out."""
+    scope, model, design = roles.scope, request.model, request.design
+    designs = list(design.values()) if isinstance(design, Mapping) else [design]
+    is_mean = isinstance(model, str) and model == "mean"
+    asked = {
+        Option.DESIGN_BY_STRATUM: isinstance(design, Mapping),
+        Option.SATURATION: roles["saturation"],
+        Option.COVARIATES: roles["covariates"],
+        Option.MEAN: is_mean,
+        Option.MODEL: model is not None and not is_mean,
+        Option.WEIGHTS: roles["weights"],
+        Option.UNIT: roles["unit"],
+        Option.ELIGIBLE: roles["eligible"],
+        Option.COST: roles["cost"],
+        Option.EXPECTED_COST: "expected_cost" in roles.specs,
+        Option.MAX_BUDGET: request.max_budget != Request.max_budget,
+        Option.RANDOM_TIES: request.ties == "random",
+        Option.MANY_POINTS: (request.n_points or 0) > MAX_DENSE_POINTS,
+        Option.ARMS: roles.by_arm,
+        Option.LEARNED_SCORE: any(isinstance(x, Predicted) for x in scope.values.values()),
+        Option.VALUES: scope.values,
+        Option.CLUSTER_EXPRESSION: set(roles["cluster"]) - {*scope.columns, *scope.values},
+        Option.NO_RANKING: roles.ranked_by != "score",
+        Option.DASK: is_dask(frame) and roles.ranked_by == "score",
+    }
+    asked |= {one._option: True for one in designs if hasattr(one, "_option")}
+    names = request.estimator if is_list_like(request.estimator) else [request.estimator]
+    asked |= {option: name in map(str, names) for name, option in ESTIMATORS.items()}
+    return frozenset(option for option, given in asked.items() if given)
 
 
 def name_roles(frame: Any, request: Request, ranked_by: str | None, several: bool) -> Roles:

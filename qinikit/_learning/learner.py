@@ -56,6 +56,8 @@ class Learned:
 
 
 def _read(df: Any, request: Request) -> tuple[Analysis, Reader, Units]:
+    if isinstance(request.design, Thresholds):
+        raise QiniError(_THRESHOLDS)
     roles = assign_roles(df, request, None)
     for role in ("score", "policy", "unit", "cost", "expected_cost"):
         if role in roles.specs:
@@ -73,8 +75,6 @@ def _read(df: Any, request: Request) -> tuple[Analysis, Reader, Units]:
     reader = Reader.of(df, roles, rows, bool(np.ptp(experiment.sizes)))
     units = reader.read(df, rows)
     experiment = _with_covariates(experiment, reader, units.features)
-    if isinstance(request.design, Thresholds):
-        raise QiniError(_THRESHOLDS)
     analysis = check_design(experiment, request)
     if analysis.assignment.several_arms and analysis.assignment.whole_clusters:
         raise QiniError(WHOLE_CLUSTERS)

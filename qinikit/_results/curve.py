@@ -33,6 +33,7 @@ from qinikit._results.frames import (
 )
 from qinikit._results.report import write_report
 from qinikit._results.sensitivity import Sensitivity
+from qinikit._support import Option, check
 from qinikit._uncertainty.band import band_and_test
 from qinikit._uncertainty.intervals import Estimate
 
@@ -210,7 +211,7 @@ class QiniCurve:
         """
         fit = self._fit
         frame = self.to_frame(per)[["fraction", "budget", "gain", "se"]]
-        fit.analysis.need_rows("A band")
+        check(fit.analysis.names.options, Option.BAND)
         half_width = band_and_test(fit.gain, fit.analysis.request.seed)[0]
         lower, upper = fit.gain.intervals.limits(half_width, half_width) * fit.scale(per)
         return frame.assign(lower=lower, upper=upper)

@@ -76,8 +76,6 @@ def _has_arms(designs: list[Design]) -> bool:
 
 
 def _named_designs(design: Any, experiment: Experiment) -> list[Design]:
-    """The designs that were given, once it is known that the rest of the call goes with them."""
-    names, many = experiment.names, experiment.arm is not None
     if experiment.propensity is not None:
         other = "the saturation" if design is None else "design="
         raise QiniError(
@@ -85,25 +83,7 @@ def _named_designs(design: Any, experiment: Experiment) -> list[Design]:
             "propensity out: it follows from the design."
         )
     listed = list(design.values()) if isinstance(design, Mapping) else [design]
-    named = [as_design(one) for one in listed if one is not None]
-    if names.unit and (names.saturation or not all(map(is_coins, named))):
-        raise QiniError(
-            "unit= is for units that each had one coin, so it does not go with a design that draws "
-            "by cluster. Pass the coin's chance as propensity=."
-        )
-    if any(one._is_policy_trial for one in named):
-        if isinstance(design, Mapping) or names.saturation:
-            raise QiniError(
-                f"{type(named[0]).__name__} is not supported in a dict of strata, or with a "
-                "saturation. Pass one design for all the clusters."
-            )
-    elif many and (names.saturation or not _has_arms(named)):
-        raise QiniError(
-            "Several arms are not supported under a saturation design. Either each unit draws its "
-            "arm, with propensity={arm: chance}, or each cluster, with "
-            "WholeClusters({arm: chance})."
-        )
-    return named
+    return [as_design(one) for one in listed if one is not None]
 
 
 def _by_code(design: Any, names: Names) -> list[float]:

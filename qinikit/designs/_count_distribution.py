@@ -51,7 +51,6 @@ class CountDistribution:
     f: Floats
     #: The same with the misses of fixed counts, which a penalised weight must expect.
     realised: Floats
-    memo: dict[str, Any] = field(default_factory=dict)
     _parts: dict[int, tuple[list[Floats], Bools]] = field(default_factory=dict)
     _tables: dict[int, Floats] = field(default_factory=dict)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import QiniError, between, warn, whole
+from qinikit._support import Option
 from qinikit._types import Bools, Floats, Ints
 from qinikit.designs._assign import Rows, read_rows
 
@@ -143,6 +144,15 @@ class Design:
     # A policy trial gives clusters whole policies, and not shares. It has these as well.
 
     _is_policy_trial = False
+
+    @property
+    def _option(self) -> Option:
+        """Its place in the table of which options go together."""
+        if self._is_policy_trial:
+            return Option.THRESHOLDS
+        if getattr(self, "_arms", ()):
+            return Option.WHOLE_ARMS
+        return Option.COINS if is_coins(self) else Option.SHARES
 
     def _bind(self, experiment: Any) -> Any:
         """Its `Assignment` on an experiment."""

@@ -143,12 +143,6 @@ class Thresholds(Design):
     def _bind(self, experiment: Experiment) -> Assignment:
         """To the first of the call's scores that the treatments follow."""
         names = experiment.names
-        if experiment.arm is not None or experiment.expected_costs or not experiment.scores:
-            raise QiniError(
-                "Thresholds needs one treatment and the score that assigned it, and does not go "
-                "with several arms or expected_cost=. To rank by value for money, assign by that "
-                "ratio as the score. For what was paid, use cost=."
-            )
         if names.cluster is None:
             raise QiniError("Thresholds draws one threshold for each cluster. Name the cluster.")
         bound = [

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from qinikit._arrays import running
 from qinikit._block import Block
 from qinikit._errors import between
+from qinikit._once import once
 from qinikit._types import Bools, Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
@@ -130,35 +131,31 @@ class Moments:
     target: Floats  # (m, J): r(m, 0) − r(0, 0); for m = 0, r(0, 0)
 
 
+@once
 def _moments(distribution: CountDistribution) -> Moments:
-    if "regression" not in distribution.memo:
-        size, large = distribution.size, distribution.size > LARGEST_EXACT
-        few = [0, 1, 2, size - 1, *np.geomspace(3, size / 8, 4), *np.arange(2, 9) / 8 * size]
-        solved = np.unique(np.round(few)) if large else np.arange(size + 1.0)
-        a, b, chance = (
-            distribution.two_point_cells(solved) if large else distribution.cells()
-        )  # each (m, cells)
-        root = np.sqrt(chance)[..., None]
-        x, left = root * np.stack([a**0, a, b], axis=-1), root * shapes(a, b, size)
-        planes = np.linalg.pinv(x, rcond=1e-10) @ left
-        left -= x @ planes
-        policy = shapes(solved, 0, size) - planes[:, 0] - solved[:, None] * planes[:, 1]
-        none = shapes(0, 0, size) - planes[:, 0]
-        target = np.where(solved[:, None] > 0, policy - none, none)
-        distribution.memo["regression"] = Moments(
-            solved, planes, left.transpose(0, 2, 1) @ left, target
-        )
-    return distribution.memo["regression"]
+    size, large = distribution.size, distribution.size > LARGEST_EXACT
+    few = [0, 1, 2, size - 1, *np.geomspace(3, size / 8, 4), *np.arange(2, 9) / 8 * size]
+    solved = np.unique(np.round(few)) if large else np.arange(size + 1.0)
+    a, b, chance = (
+        distribution.two_point_cells(solved) if large else distribution.cells()
+    )  # each (m, cells)
+    root = np.sqrt(chance)[..., None]
+    x, left = root * np.stack([a**0, a, b], axis=-1), root * shapes(a, b, size)
+    planes = np.linalg.pinv(x, rcond=1e-10) @ left
+    left -= x @ planes
+    policy = shapes(solved, 0, size) - planes[:, 0] - solved[:, None] * planes[:, 1]
+    none = shapes(0, 0, size) - planes[:, 0]
+    target = np.where(solved[:, None] > 0, policy - none, none)
+    return Moments(solved, planes, left.transpose(0, 2, 1) @ left, target)
 
 
+@once
 def bends(distribution: CountDistribution) -> Floats:
     """(M + 1, J): the shapes along the number treated, each less its best line under the design."""
-    if "bends" not in distribution.memo:
-        k, root = np.arange(distribution.size + 1.0), np.sqrt(distribution.realised)[:, None]
-        x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.size)
-        lines = x @ (np.linalg.pinv(root * x, rcond=1e-10) @ (root * curved))
-        distribution.memo["bends"] = (curved - lines) * distribution.likely[:, None]
-    return distribution.memo["bends"]
+    k, root = np.arange(distribution.size + 1.0), np.sqrt(distribution.realised)[:, None]
+    x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.size)
+    lines = x @ (np.linalg.pinv(root * x, rcond=1e-10) @ (root * curved))
+    return (curved - lines) * distribution.likely[:, None]
 
 
 @dataclass(frozen=True, eq=False)
