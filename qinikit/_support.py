@@ -39,6 +39,7 @@ class Option(Enum):
     MAX_BUDGET = "`max_budget=`"
     RANDOM_TIES = '`ties="random"`'
     MANY_POINTS = f"`n_points` above {MAX_DENSE_POINTS:,}"
+    SCORE_BY_ARM = "a score for each of several arms"
     LEARNED_SCORE = "a model as the score"
     VALUES = "a Series or array in place of a column's name"
     CLUSTER_EXPRESSION = "an expression in `cluster(...)`"
@@ -95,13 +96,13 @@ CLASHES = (
     ),
     Clash(
         (_O.MAX_BUDGET,),
-        (_O.COST, _O.EXPECTED_COST, _O.ARMS),
+        (_O.COST, _O.EXPECTED_COST, _O.SCORE_BY_ARM),
         "It is the cost of treating all when every unit costs the same. Leave it out, and read the "
         "curve with `curve.at(budget=...)`.",
     ),
     Clash(
         (_O.RANDOM_TIES,),
-        (_O.ARMS, _O.THRESHOLDS),
+        (_O.SCORE_BY_ARM, _O.THRESHOLDS),
         "Ties are settled there by one coin for each cluster. Leave it out.",
     ),
     Clash(
@@ -157,7 +158,7 @@ CLASHES = (
     ),
     Clash(
         (_O.BASELINE,),
-        (_O.ARMS,),
+        (_O.SCORE_BY_ARM,),
         "There is no one way to hand out arms at random. Compare the curve with one of scores that "
         "are the same for all units, such as each arm's average effect.",
     ),
@@ -171,6 +172,8 @@ CLASHES = (
 
 
 def clash_among(options: Set[Option]) -> tuple[Option, Option, str] | None:
+    if Option.SCORE_BY_ARM in options:
+        options = {*options, Option.ARMS}
     pairs = ((a, b, clash.why) for clash in CLASHES for a in clash.these for b in clash.those)
     return next((pair for pair in pairs if pair[0] in options and pair[1] in options), None)
 

@@ -67,7 +67,7 @@ def policy(reading: Reading, decision: Decision | None = None) -> str:
 
 def first_treated(words: Words) -> str:
     """What an uneven interval assumes."""
-    return f"each {words.cluster}'s first treated unit does no harm"
+    return f"each {words.cluster}'s first and last treated units do no harm"
 
 
 def _premises(reading: Reading) -> str:
@@ -441,7 +441,7 @@ def steps_table(steps: Sequence[Decision], words: Words) -> Text:
 def refusal(cautions: Sequence[Caution], analysis: Analysis) -> Text:
     """In place of a summary, where the data contradict the design."""
     return text.page(
-        text.headline("There is no valid result, because the data contradict the design."),
+        text.headline("No valid result: the data contradict the design."),
         text.facts([("Not valid", str(cautions[0])), *about.warning_facts(cautions[1:])]),
         text.facts(about.data_facts(analysis)),
     )

@@ -119,7 +119,7 @@ def _options(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
         Option.MAX_BUDGET: request.max_budget != Request.max_budget,
         Option.RANDOM_TIES: request.ties == "random",
         Option.MANY_POINTS: (request.n_points or 0) > MAX_DENSE_POINTS,
-        Option.ARMS: roles.by_arm,
+        Option.SCORE_BY_ARM: roles.by_arm,
         Option.LEARNED_SCORE: any(isinstance(x, Predicted) for x in scope.values.values()),
         Option.VALUES: scope.values,
         Option.CLUSTER_EXPRESSION: set(roles["cluster"]) - {*scope.columns, *scope.values},

@@ -80,7 +80,7 @@ class Spillover:
         """The overall effect and the spillover to the untreated, or else the direct effect."""
         words, rows = self._words, {row.effect: row for row in effects.itertuples()}
         if not (effects["upper"] < math.inf).all():
-            return ["There is no valid result, because the data contradict the design."]
+            return ["No valid result: the data contradict the design."]
         main = rows.get("overall") or next(iter(rows.values()))
         what = f"treating a unit, where {percent(main.saturation)} are treated,"
         if main.effect != "direct":

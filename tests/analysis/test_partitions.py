@@ -81,7 +81,7 @@ def test_decisions_and_the_summary_need_no_rows_either():
         np.testing.assert_allclose(ours.at(**where), theirs.at(**where), rtol=1e-7)
     assert "(1 whole clusters)" in ours.summary()
     for work in (ours.band, ours.bootstrap, ours.random_baseline):
-        with pytest.raises(QiniError, match="not supported on a Dask frame"):
+        with pytest.raises(QiniError, match="not supported (with|on) a Dask frame"):
             work()
 
 

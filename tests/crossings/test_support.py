@@ -45,7 +45,8 @@ ASK = {
     Option.MAX_BUDGET: {"max_budget": 3},
     Option.RANDOM_TIES: {"ties": "random"},
     Option.MANY_POINTS: {"n_points": 1_001},
-    Option.ARMS: {"score": {1: "s"}, "control": 0},
+    Option.SCORE_BY_ARM: {"score": {1: "s"}, "control": 0},
+    Option.ARMS: {"treated": 1, "control": 0},
     Option.LEARNED_SCORE: {"score": "model"},
     Option.VALUES: {"outcome": "values"},
     Option.CLUSTER_EXPRESSION: {"cluster": None, "formula": "y ~ cluster(c + 1)", "outcome": None},
@@ -72,6 +73,8 @@ def call(first, second):
     df["share"] = SHARES.assign(df, "c")["saturation"]
     design = how.get("design", SHARES if "saturation" in how else Coins(0.5))
     df["w"] = 1 * design.assign(df, "c", **({"score": "s"} if design is TRIAL else {}))["treated"]
+    if "treated" in how:
+        df["w"] *= 1 + df["g"]
     if "strata" in how:
         how["design"] = dict.fromkeys([0, 1], how.get("design", design))
     if "outcome_per" in how:

@@ -123,10 +123,10 @@ def test_an_expected_cost_ranks_by_value_for_money_and_is_the_budget():
     [
         (
             {"design": qinikit.designs.Holdout(0.1), "propensity": None},
-            "not supported under a saturation",
+            "share for each cluster is not supported",
         ),
-        ({"estimator": "regression"}, "regression estimator is not supported"),
-        ({"estimator": "fractional"}, "fractional estimator is not supported"),
+        ({"estimator": "regression"}, 'regression" is not supported'),
+        ({"estimator": "fractional"}, 'fractional" is not supported'),
         ({"ties": "random"}, "not supported"),
         ({"propensity": 0.5}, "dict"),
         ({"propensity": {0: 0.5, 1: 0.5, 2: 0.5}}, "add up"),

@@ -79,7 +79,7 @@ def test_what_a_trial_did_not_test_gets_no_number_without_an_assumption():
     assert assumed.se > 0 and "if units do not affect each other" in words(assumed)
     both = df.qini.compare(FORMULA + " + score(rival)", design=TRIAL, estimator="auto")
     assert both.area_differences()["difference"].isna().all()
-    assert "cannot show whether “s” is better than “rival”" in words(both.summary())
+    assert "cannot show whether “s” ranks units better than “rival”" in words(both.summary())
     with pytest.warns(QiniWarning, match="only the score that assigned it"):
         assert not df.qini(FORMULA.replace("(s)", "(rival)"), design=TRIAL).valid
 

@@ -30,7 +30,7 @@ def test_other_frames_give_pandas_numbers_and_keep_large_ids_apart(convert):
     formula = "y ~ treat(w) + score(`^s$` * flag) + cluster(c) + cost(k) + region + day"
     ours, theirs = (qinikit.qini(d, formula, missing="drop_rows") for d in (convert(df), df))
     assert_same(ours, theirs)
-    assert "1,000 (c)" in ours.summary()
+    assert "1,000 (`c`)" in ours.summary()
     assert (
         ours.policy(convert(df.drop(5)), fraction=0.5).tolist()
         == theirs.policy(df.drop(5), fraction=0.5).tolist()

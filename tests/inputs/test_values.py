@@ -124,7 +124,7 @@ def test_a_bad_column_is_refused_with_cause_and_fix(ragged, column, change, mess
         ({"level": 95}, "write 0.95"),
         ({"ties": "first"}, "Choose from"),
         ({"missing": "drop"}, "drop_rows"),
-        ({"cost": "cost", "max_budget": 5}, "cannot go with a cost"),
+        ({"cost": "cost", "max_budget": 5}, "not supported with cost="),
         ({"covariates": ["treated"]}, "'treated' cannot be a covariate"),
         ({"covariates": "bought"}, "'bought' cannot be a covariate"),
         ({"cost": "cost", "covariates": ["cost"]}, "'cost' cannot be a covariate"),

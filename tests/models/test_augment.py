@@ -87,7 +87,7 @@ def test_a_level_that_is_absent_from_a_fold_does_no_harm(model):
     df["region"] = np.where(df["c"] == 5, "rare", np.where(df["c"] % 2, "north", "south"))
     curve = df.qini(**ROLES, covariates="region", model=model)
     assert curve.auc.se == pytest.approx(df.qini(**ROLES, model="mean").auc.se, rel=0.02)
-    assert f"{model} model, 2 folds; out-of-fold R²" in curve.summary()
+    assert f"{model} model (2 folds, out-of-fold R²" in curve.summary()
 
 
 def by_region(n=600):
@@ -184,7 +184,7 @@ def test_the_summary_suggests_centring_where_it_helps_as_much_as_on_thornton():
     )
     plain, centred = (df.qini(formula, propensity="propensity", model=m) for m in (None, "mean"))
     assert plain.auc.se > 5 * centred.auc.se
-    assert 'model="mean" would save' in plain.summary()
+    assert 'model="mean" subtracts the mean outcome' in plain.summary()
     assert "variance saved 9" in " ".join(centred.summary().split())
     assert "Tip" not in Shop(0).data.qini(**ROLES).summary()
 
