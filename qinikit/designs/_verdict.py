@@ -28,6 +28,7 @@ class Verdict:
     names: Names
     recognised: Recognised | None = None  # its advice goes before any check's own
     doubts: tuple[Caution, ...] = ()  # what may be wrong, though no check failed
+    declared_whole: bool = False  # whether the declared design treats whole clusters
 
     def valid(self, naive: bool = False) -> bool:
         return all(not check.fails or (naive and check.spares_naive) for check in self.checks)
@@ -58,7 +59,7 @@ class Verdict:
         """What was seen, what to do about it, and the arguments of that call."""
         failed, found = self._failed(naive), self.recognised
         seen = "; ".join(check.seen for check in failed[:2])
-        if found:
+        if found and not (self._whole and self.declared_whole):
             like = found.looks_like
             seen = f"it treats {like}" if self._whole else f"{seen}. It looks like {like}"
         if found and found.advice:
@@ -108,7 +109,7 @@ def judge(assignment: Assignment, given: Any) -> Verdict:
         return Verdict(checks, declared, names)
     if in_memory and not designs and not names.unit:
         checks = repeated_units(assignment) or checks
-    verdict = Verdict(checks, declared, names)
+    verdict = Verdict(checks, declared, names, declared_whole=assignment.whole_clusters)
     if failed:
         verdict = _with_advice(verdict, assignment, given)
     ramp = ramp_cautions(assignment) if in_memory and not verdict._whole else []

@@ -117,3 +117,9 @@ def test_a_comparison_defines_two_arms_and_pools_none():
     df = pages(Coins(0.5))[0].assign(price=lambda d: 20 - 10 * d["w"] + d.index % 3)
     with warnings.catch_warnings(action="error", category=QiniWarning):
         assert df.qini("y ~ treat(price <= 18) + cluster(c) + score(s)").valid
+
+
+def test_whole_clusters_at_another_chance_are_told_the_share_that_was_seen():
+    df = pages(WholeClusters(0.75))[0]
+    with pytest.warns(QiniWarning, match=f"{df['w'].mean():.1%} treated.*50.0% is expected"):
+        df.qini(CURVE, design=WholeClusters(0.5))
