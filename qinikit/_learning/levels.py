@@ -12,8 +12,9 @@ import pandas as pd
 
 from qinikit._types import Floats, Ints
 
-#: Whole numbers are more often amounts than ids, so their levels must clearly differ.
-_EVIDENCE_OF_IDS = 4
+#: Trees can split on levels of so many rows, and on whole numbers, which are seldom ids. What they
+#: leave there is mostly noise, so it must be this much more likely as effects, in logs.
+_LARGE_LEVEL, _EVIDENCE = 1_000, 4
 _SCALES = 10
 _STEPS = 100
 _MOST_FOR_PRIOR = 5_000
@@ -55,8 +56,9 @@ class Cells:
     @staticmethod
     def of(level: Ints, cluster: Ints, is_category: bool) -> "Cells":
         width = int(level.max()) + 2
+        needed = is_category and len(level) < _LARGE_LEVEL * (width - 1)
         of_row, keys = pd.factorize(cluster.astype(np.int64) * width + level + 1)
-        return Cells(of_row, keys % width, keys // width, 0 if is_category else _EVIDENCE_OF_IDS)
+        return Cells(of_row, keys % width, keys // width, 0 if needed else _EVIDENCE)
 
     def sums(self, values: Floats) -> Floats:
         return np.bincount(self.of_row, values).astype(float)
