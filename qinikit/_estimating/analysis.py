@@ -93,6 +93,8 @@ class Analysis:
         #: The outcome that every row has, and the total that every cluster has, as in a forced
         #: choice; None if they differ. A total of 0, or of a few clusters, could agree by chance.
         self.same_outcome = None if self.names.cluster_outcome else _only(found["outcome range"])
+        if self.same_outcome and self.size_responds:  # the outcome then counts the rows
+            self.same_outcome = None
         enough = self.has_outcome and self.n_clusters >= _ENOUGH_TO_AGREE
         self.same_total = _only(found["total range"]) if enough else None
         #: The largest gain that the outcome makes possible: finite only if it is 0 or 1.

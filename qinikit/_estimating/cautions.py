@@ -133,7 +133,7 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
         finding = (
             "The design leaves hardly any cluster wholly untreated, so these data do not show what "
             "treating none does. Every gain is extrapolated to it, and the intervals allow only "
-            "for curvature about as large as the effect that was seen."
+            "for curvature about as large as the effect or bend that was seen."
         )
         found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
     return tuple(found)

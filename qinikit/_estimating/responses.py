@@ -67,8 +67,7 @@ def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[R
             folds = cluster_folds(experiment, request.folds, request.seed)
             found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
         known[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
-    same_rows = bool(analysis.same_outcome) and by_size
-    if same_rows or (analysis.same_total is not None and not by_unit):
+    if analysis.same_outcome or (analysis.same_total is not None and not by_unit):
         outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
     return known[key]

@@ -174,6 +174,12 @@ def test_auto_keeps_a_gain_that_comes_through_the_number_of_rows(how):
     assert 0.04 < end.lower < 0.3 * 0.3 < end.upper and kinds(curve) == ["size responds"]
 
 
+def test_an_outcome_of_one_in_every_row_counts_the_rows_that_the_treatment_brings():
+    curve = sessions(0.3).assign(y=1).qini(FORMULA, design=WholeClusters(0.5), estimator="auto")
+    end = curve.at(fraction=1)
+    assert end.estimate == pytest.approx(0.3, abs=3 * end.se) and "every row" not in repr(end)
+
+
 def test_a_papers_estimator_keeps_its_model_and_warns_and_sizes_that_only_vary_are_centred():
     how = {"design": WholeClusters(0.5), "estimator": "ipw", "model": "mean"}
     curve = sessions(0.3).qini(FORMULA, **how)
