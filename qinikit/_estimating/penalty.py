@@ -37,6 +37,8 @@ HARMFUL = 2
 #: The count shows the bend that average units cause, and a score picks units that do more. Where
 #: no clear effect gives the shapes their size, the intervals allow for this many times as much.
 SELECTED = 1.5
+#: A bend counts for that only if its likelihood-ratio statistic, against none, is above this.
+EVIDENT = 4
 #: The sizes of the shapes that empirical Bayes tries, over the totals' spread.
 SIZES = np.append(0, np.geomspace(0.01, 100, 81))
 #: Axes with less than this share of the first one's variance are left out. Only a sharp step loads
@@ -108,8 +110,9 @@ def _prior_sums(
     return found
 
 
-def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float]:
-    """The size of the shapes by empirical Bayes: the least that fits, and the likeliest."""
+def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float, bool]:
+    """The size of the shapes by empirical Bayes: the least that fits, and the likeliest; and
+    whether there is evidently a bend."""
     gamma, axes = np.linalg.eigh(sums["gram"])
     seen = gamma > max(FAINTEST * gamma[-1], 1e-9)
     gamma, axes = gamma[seen], axes[:, seen]
@@ -119,7 +122,7 @@ def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float]:
     z_squared = (sums["bends"] @ axes) ** 2 / noise
     fit = np.sum(z_squared * signal / (1 + signal) - np.log1p(signal), axis=1)  # 2·log likelihood
     least, likeliest = SIZES[[np.argmax(fit >= fit.max() - 1), fit.argmax()]].tolist()
-    return spread * least, spread * likeliest
+    return spread * least, spread * likeliest, bool(fit.max() > EVIDENT)
 
 
 def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: int) -> Prior:
@@ -130,7 +133,7 @@ def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: 
     if not spread:
         return Prior(1.0, 0.0, 0.0, 0)
     se = np.sqrt((squares - means**2).clip(0) / n)[1:]
-    (least, likeliest), room = measured_bend(sums, spread), response.room
+    (least, likeliest, evident), room = measured_bend(sums, spread), response.room
     effect = float(np.max(np.abs(effects) + doubt(se, room, bool(response.rare_event))))
     prior = prior_of(effect, _sign(effects, se), spread, room, n, n_shapes, least)
     # Each end's step plus one standard error, shrunk as if its size were about the floor.
@@ -138,7 +141,7 @@ def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: 
     noise, floor = spread * np.sqrt(precision), LEAST_JUMP * floor_scale(spread, room)
     precision = precision + (spread / floor) ** 2
     times, harms = 1 if prior.sign else SELECTED, bool((steps < -HARMFUL * noise).any())
-    effect = max(prior.effect, times * likeliest / CURVATURE)
+    effect = max(prior.effect, (times if evident else 1) * likeliest / CURVATURE)
     jump = max(prior.jump, effect, float(np.max((times * np.abs(steps) + noise) / precision)))
     last_drop = max(float((noise[1] - steps[1]) / precision[1]), 0)
     return Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
