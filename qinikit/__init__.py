@@ -7,32 +7,36 @@ Estimation under Clustered Network Interference" (arXiv 2502.20097).
 import importlib as _importlib
 import typing as _typing
 
+from qinikit import _accessor as _accessor  # noqa: F401
 from qinikit import designs, estimators
-from qinikit._calls import accessor as _accessor  # noqa: F401
-from qinikit._calls.experiments import compare, diagnose, qini, spillover, value
-from qinikit._calls.learn import learn, split
-from qinikit._calls.plan import plan
-from qinikit._calls.scorer import scorer
-from qinikit._calls.simulate import simulate
-from qinikit._deciding.decision import Decision
+from qinikit._analyses.compare import Comparison, compare
+from qinikit._analyses.curve.baseline import Baseline
+from qinikit._analyses.curve.bootstrap import Bootstrap
+from qinikit._analyses.curve.call import QiniCurve, qini
+from qinikit._analyses.curve.decision import Decision
+from qinikit._analyses.curve.sensitivity import Sensitivity
+from qinikit._analyses.diagnose.call import Diagnosis, diagnose
+from qinikit._analyses.learn.call import learn, split
+from qinikit._analyses.learn.model import UpliftModel
+from qinikit._analyses.plan.advice import Plan
+from qinikit._analyses.plan.call import plan
+from qinikit._analyses.scorer import scorer
+from qinikit._analyses.spillover import Spillover, spillover
+from qinikit._analyses.value import PolicyValue, value
+from qinikit._core.intervals import Estimate
 from qinikit._display.notebook import show
 from qinikit._errors import QiniError, QiniWarning
-from qinikit._results.bootstrap import Bootstrap
-from qinikit._results.comparison import Comparison
-from qinikit._results.curve import Baseline, QiniCurve
-from qinikit._results.diagnosis import Diagnosis
-from qinikit._results.market import Market
-from qinikit._results.model import UpliftModel
-from qinikit._results.plan import Plan
-from qinikit._results.sensitivity import Sensitivity
-from qinikit._results.spillover import Spillover
-from qinikit._results.truth import TrueCurve, TrueValue
-from qinikit._results.value import PolicyValue
-from qinikit._uncertainty.intervals import Estimate
+from qinikit._simulator.market import Market, simulate
+from qinikit._simulator.truth import TrueCurve, TrueValue
 from qinikit.studies import study
 
 if _typing.TYPE_CHECKING:
-    from qinikit import datasets, exercises, paper, widgets  # noqa: F401
+    from qinikit import (
+        datasets,  # noqa: F401
+        exercises,  # noqa: F401
+        paper,  # noqa: F401
+        widgets,  # noqa: F401
+    )
 
 __version__ = "0.2.0"
 #: These load on first use, as they need more than a curve does.

@@ -1,13 +1,20 @@
-"""Two operations that run all through the package."""
+"""The arrays that pass between modules: their names, their blocks, and two operations."""
 
 import dataclasses
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qinikit._types import Numbers
-
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+#: Scores and ids stay integers where a float would round them.
+Numbers = NDArray[Any]
 Part = TypeVar("Part")
+#: Each step's arm before it, and after it.
+Moves = tuple[Ints, Ints]
 
 
 def running(values: Numbers, start: float | Numbers = 0, step: np.ufunc = np.add) -> Numbers:
@@ -38,3 +45,26 @@ def merged(first: Part, second: Part) -> Part:
     else:
         a = a | b if isinstance(a, set) else a + b
     return a
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """n clusters of S steps. A column is a cluster, with its first step at the top.
+
+    A step treats one more unit or, with several arms, upgrades one. Each unit then has `slots`
+    steps, and those that it does not use move it nowhere.
+    """
+
+    rows: Ints  # (S, n) each step's unit
+    tiers: Ints  # (S, n) the first cut of the ranking that takes it
+    moves: Moves | None = None  # None if each step simply treats its unit
+    slots: int = 1
+
+    def total(self, values: Floats) -> Floats:
+        """(n,): each cluster's sum over its units."""
+        sums = values[self.rows].sum(axis=0)
+        return sums if self.slots == 1 else sums / self.slots
+
+    def columns(self, part: slice) -> "Block":
+        moves = self.moves and (self.moves[0][:, part], self.moves[1][:, part])
+        return Block(self.rows[:, part], self.tiers[:, part], moves, self.slots)

@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Floats
 from qinikit._errors import between, whole
 from qinikit._help import documented
-from qinikit._types import Floats
 
 
 def ten_customers() -> pd.DataFrame:

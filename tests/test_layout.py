@@ -6,9 +6,7 @@ from pathlib import Path
 import qinikit
 
 ORDER = [
-    *("_frames", "_inputs", "designs", "estimators", "_engine", "_models", "_uncertainty"),
-    *("_simulator", "_estimating", "_dask", "_planning", "_learning"),
-    *("_deciding", "_checking", "_display", "_results", "_calls"),
+    *("_inputs", "designs", "estimators", "_core", "_display", "_dask", "_analyses", "_simulator"),
     *("studies", "paper", "widgets", "exercises", "_homework"),
 ]
 
@@ -30,21 +28,25 @@ def imported(code):
 
 
 def imports(folder):
-    files = (Path(qinikit.__file__).parent / folder).glob("*.py")
+    files = (Path(qinikit.__file__).parent / folder).rglob("*.py")
     return set().union(*(imported(file.read_text(encoding="utf-8")) for file in files))
 
 
 def test_every_way_to_import_is_seen():
-    code = "import qinikit._calls.plan\nfrom qinikit import studies\nfrom ..paper import load"
-    assert imported(code) == {"_calls", "studies", "paper"}
+    code = "import qinikit._core.fit\nfrom qinikit import studies\nfrom ..paper import load"
+    assert imported(code) == {"_core", "studies", "paper"}
 
 
 def test_each_folder_imports_only_from_earlier_ones():
     folders = {file.parent.name for file in Path(qinikit.__file__).parent.glob("*/__init__.py")}
     assert folders <= set(ORDER)
     for place, folder in enumerate(ORDER):
-        assert imports(folder) <= {*ORDER[: place + 1], "_display"}, folder
+        assert imports(folder) <= set(ORDER[: place + 1]), folder
 
 
 def test_estimators_read_no_input():
-    assert not imports("estimators") & {"_frames", "_inputs"}
+    assert not imports("estimators") & {"_inputs"}
+
+
+def test_the_display_knows_no_feature():
+    assert imports("_display") <= {"_display", "_core"}

@@ -4,4 +4,7 @@ The rows are shuffled once so that each partition holds whole clusters, and are 
 arrays, which Dask spills to disk. Nothing here is imported for any other frame.
 """
 
-from qinikit._dask import folds, quantiles  # noqa: F401  # each registers its way to do a step
+from qinikit._dask import (
+    folds,  # noqa: F401  # each registers its way to do a step
+    quantiles,  # noqa: F401  # each registers its way to do a step
+)

@@ -8,14 +8,14 @@ import dask
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Ints, Numbers
+from qinikit._core.augmentation import cluster_folds, draw_folds
 from qinikit._dask.partitions import IDS, Lazy, Partitions, Piece
 from qinikit._errors import is_number
-from qinikit._frames.column import to_column
 from qinikit._inputs.clusters import label_ranks
+from qinikit._inputs.columns import to_column
 from qinikit._inputs.experiment import Experiment
-from qinikit._models.augment import cluster_folds, draw_folds
 from qinikit._parts import per_part, summed
-from qinikit._types import Ints, Numbers
 
 #: Up to this many clusters their labels are collected, so that the folds are those of pandas.
 MOST_LABELS = 2_000_000

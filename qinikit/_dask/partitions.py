@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from qinikit._arrays import merged
+from qinikit._core.responses import Response
 from qinikit._errors import QiniError
-from qinikit._estimating.responses import Response
 from qinikit._inputs.experiment import Experiment, Names
 from qinikit._inputs.rows import Missing
 from qinikit._parts import Partitioned

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Ints, Numbers
+from qinikit._core.ranking import Ranking, UpgradeOrder, rank_sorted, upgrades_of
 from qinikit._dask.partitions import Lazy, Partitions
-from qinikit._engine.ranking import Ranking, rank_sorted
-from qinikit._engine.upgrades import UpgradeOrder, upgrades_of
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Experiment
 from qinikit._parts import per_part, summed
-from qinikit._types import Ints, Numbers
 
 #: One score in this many becomes an edge, so a bin holds about as many.
 _SPACING = 2_000

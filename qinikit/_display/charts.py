@@ -3,24 +3,31 @@
 Fields have fixed names, so the user's own names appear only as text.
 """
 
+import json
+import os
 import re
+import subprocess
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qinikit._core.intervals import FEW_CLUSTERS
 from qinikit._display import theme
-from qinikit._display.svg import to_svg
-from qinikit._uncertainty.intervals import FEW_CLUSTERS
 
 Spec = dict[str, Any]
-
 FRACTION = "Fraction of units treated, highest scores first"
 #: More points than pixels would only make the notebook heavy.
 _MOST_POINTS = 1_000
 OWN_SCALES = {"scale": {"color": "independent", "strokeDash": "independent"}}
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_SCRIPT = (
+    "import json, sys, vl_convert; "
+    "sys.stdout.buffer.write(vl_convert.vegalite_to_svg(json.load(sys.stdin)).encode())"
+)
+_renderer_was_forked = False
 
 
 def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
@@ -244,3 +251,24 @@ def intervals(data: pd.DataFrame, title: str, x_title: str, truth: float | None)
     return layers(
         marks, title, notes, data=records(data), width=theme.NARROW, height=36 * len(data)
     )
+
+
+def _after_fork() -> None:
+    global _renderer_was_forked
+    _renderer_was_forked = "vl_convert" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def to_svg(spec: dict[str, Any]) -> str:
+    if _renderer_was_forked:  # its thread stayed in the parent, so a call would wait for ever
+        job = json.dumps(spec).encode()
+        done = subprocess.run(
+            [sys.executable, "-c", _SCRIPT], input=job, stdout=subprocess.PIPE, check=True
+        )
+        return done.stdout.decode()
+    import vl_convert
+
+    return vl_convert.vegalite_to_svg(spec)

@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 
 from qinikit._display import theme
-from qinikit._display.svg import to_svg
+from qinikit._display.charts import to_svg
 
 #: JupyterLab draws this type itself. Our charts use nothing that Vega-Lite 5 lacks.
 VEGA_LITE = "application/vnd.vegalite.v5+json"

@@ -12,8 +12,6 @@ from typing import Any
 import pandas as pd
 
 from qinikit._display import html
-from qinikit._display.about import data_facts as data_facts
-from qinikit._display.about import warning_facts as warning_facts
 
 WIDTH = 80
 _LABEL = 14

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qinikit import designs, estimators
-from qinikit._calls.experiments import compare, qini
-from qinikit._calls.plan import plan
+from qinikit._analyses.compare import compare
+from qinikit._analyses.curve.call import qini
+from qinikit._analyses.plan.call import plan
+from qinikit._arrays import Floats
+from qinikit._core.intervals import Estimate
 from qinikit._errors import QiniWarning
-from qinikit._types import Floats
-from qinikit._uncertainty.intervals import Estimate
 
 CANNOT_TELL = "cannot tell"
 FORMULA = "spent ~ treat(treated) + score(score) + cluster(buyer)"

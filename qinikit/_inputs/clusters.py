@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Floats, Ints, Numbers
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import EXACT_INTEGERS, Column, plain_label
-from qinikit._types import Floats, Ints, Numbers
+from qinikit._inputs.columns import EXACT_INTEGERS, Column, plain_label
 
 
 def code_clusters(columns: Sequence[Column]) -> tuple[Ints, Numbers | None]:

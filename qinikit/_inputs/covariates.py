@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from qinikit import _limits
+from qinikit._arrays import Floats
 from qinikit._errors import QiniError
-from qinikit._frames.column import Column, floats, floats_with_gaps, hold_numbers
+from qinikit._inputs.columns import Column, floats, floats_with_gaps, hold_numbers
 from qinikit._inputs.experiment import Category
 from qinikit._inputs.expressions import WrongShape, evaluate
 from qinikit._inputs.formula import TIMES
 from qinikit._inputs.scope import ALIAS, Scope, aliases_in, wrong
-from qinikit._types import Floats
 
 #: formulaic's functions that code a column, or learn from it. They run after rows are dropped.
 _CODINGS = ("C", "poly", "bs", "cr", "cs", "cc", "center", "scale", "standardize", "hashed")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import Caution
 from qinikit._inputs.clusters import label_ranks
 from qinikit._inputs.roles import Roles
 from qinikit._parts import per_part
 from qinikit._support import Option
-from qinikit._types import Bools, Floats, Ints, Numbers
 
 #: Marks a field that does not hold one value for each unit. `Experiment.take` slices all others.
 SHARED = {"shared": True}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import Column, NotText, exact_numbers, to_column
+from qinikit._inputs.columns import Column, NotText, exact_numbers, to_column
 from qinikit._inputs.scope import Scope, aliases_in, wrong
 
 #: An expression that calls one of these has dealt with missing values itself.

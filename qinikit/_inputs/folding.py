@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from qinikit._arrays import Bools
 from qinikit._errors import QiniError
-from qinikit._frames.column import Column, floats
 from qinikit._inputs.clusters import code_clusters, one_per_cluster
+from qinikit._inputs.columns import Column, floats
 from qinikit._inputs.experiment import Experiment, LeftOut, arrays_in, take_rows
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows
 from qinikit._inputs.treatment import Arms, read_eligible
-from qinikit._types import Bools
 
 
 def eligible_rows(rows: Rows, roles: Roles) -> Bools:

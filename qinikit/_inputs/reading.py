@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import (
+from qinikit._inputs import totals
+from qinikit._inputs.clusters import code_clusters, lookalike_cautions
+from qinikit._inputs.columns import (
     Column,
     exact_numbers,
     finite,
@@ -17,8 +20,6 @@ from qinikit._frames.column import (
     hold_numbers,
     shares,
 )
-from qinikit._inputs import totals
-from qinikit._inputs.clusters import code_clusters, lookalike_cautions
 from qinikit._inputs.covariates import covariate_columns
 from qinikit._inputs.experiment import Category, Experiment, Names, Score
 from qinikit._inputs.folding import eligible_rows, with_ineligible, with_units
@@ -28,7 +29,6 @@ from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
 from qinikit._inputs.scope import Predicted, aliases_in
 from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy_in
 from qinikit._support import Option
-from qinikit._types import Bools, Floats, Ints, Numbers
 
 
 def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:

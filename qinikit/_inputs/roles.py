@@ -10,10 +10,9 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from qinikit._errors import Caution, QiniError, between, is_number
-from qinikit._frames.libraries import header, is_dask
-from qinikit._frames.lookup import has_column
-from qinikit._frames.values import are_values, name_of
+from qinikit._inputs.columns import are_values, has_column, name_of
 from qinikit._inputs.formula import JOINT, ROLES, parse
+from qinikit._inputs.libraries import header, is_dask
 from qinikit._inputs.request import Request
 from qinikit._inputs.scope import EXAMPLE, Predicted, Scope, Scorer, aliases_in
 from qinikit._limits import MAX_DENSE_POINTS

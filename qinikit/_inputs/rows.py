@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Bools, Ints
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import Column, floats_with_gaps, spell
 from qinikit._inputs import totals
 from qinikit._inputs.clusters import code_clusters
+from qinikit._inputs.columns import Column, floats_with_gaps, spell
 from qinikit._inputs.covariates import evaluate_factors
 from qinikit._inputs.expressions import evaluate, some_rows, uses_other_rows
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.scope import NoRows, Predicted, aliases_in
 from qinikit._inputs.treatment import POLICY_OF_ARMS, Arms, labels_in, name_arms, read_eligible
-from qinikit._types import Bools, Ints
 
 #: The key of the outcome once it is the cluster's total on every row.
 TOTAL = "total"

@@ -15,13 +15,19 @@ from typing import Any
 
 import pandas as pd
 
+from qinikit._arrays import Floats, Ints
 from qinikit._errors import Caution, QiniError
-from qinikit._frames.column import Column, to_column
-from qinikit._frames.kinds import Kind, conformed
-from qinikit._frames.libraries import fetch, header, need_positions
-from qinikit._frames.lookup import find, has_column, lookalikes, not_found
-from qinikit._frames.values import aligned
-from qinikit._types import Floats, Ints
+from qinikit._inputs.columns import (
+    Column,
+    aligned,
+    find,
+    has_column,
+    lookalikes,
+    not_found,
+    to_column,
+)
+from qinikit._inputs.kinds import Kind, conformed
+from qinikit._inputs.libraries import fetch, header, need_positions
 
 EXAMPLE = "bought ~ treat(treated) + score(score) + cluster(buyer)"
 ALIAS = re.compile(r"_column\d+_")

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from qinikit._arrays import Floats, Ints
 from qinikit._errors import Caution, QiniError
-from qinikit._frames.column import Column, floats_with_gaps
 from qinikit._inputs.clusters import one_per_cluster
-from qinikit._types import Floats, Ints
+from qinikit._inputs.columns import Column, floats_with_gaps
 
 #: With fewer clusters than this, their units could all agree by chance.
 _ENOUGH = 10

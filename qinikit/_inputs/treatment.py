@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Bools, Ints, Numbers
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._frames.column import Column, plain_label, spell
-from qinikit._types import Bools, Ints, Numbers
+from qinikit._inputs.columns import Column, plain_label, spell
 
 #: Labels that settle which arm is which, whatever the other arm is called.
 _CONTROL = ("control", "untreated", "placebo", "holdout", "none", "no", "false", "0", "0.0")

@@ -1,4 +1,4 @@
-"""A marketplace's constants, and drawing buyers and items from it."""
+"""A marketplace: its constants, its buyers and items, and how a buyer chooses."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -8,15 +8,55 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Bools, Floats, Ints
 from qinikit._errors import QiniError, between, one_of, whole
 from qinikit._limits import memory
-from qinikit._simulator.choice import WORLDS, Interference, buys_any, shares
-from qinikit._types import Bools, Floats, Ints
 from qinikit.designs._design import Coins, Design, as_design, drawn_from, treat
 from qinikit.designs._thresholds import Thresholds
 
+WORLDS = ("max", "product", "exp_decay", "none")
+Interference = str | Callable[[Floats], Floats]
 N_X, N_Z = 12, 11
 _BYTES_PER_ROW = 450  # the full frame, and the arrays behind it
+
+
+# From the items' attractiveness to the chance that each is bought.
+#
+# Arrays are (M, n): a column is a buyer.
+
+
+def buys_any(appeal: Floats, interference: Interference, decay: float) -> Floats:
+    """η: the chance that a buyer buys anything. With no interference, the expected number."""
+    if interference == "max":
+        return appeal.max(axis=0)
+    if interference == "product":
+        return 1 - (1 - appeal).prod(axis=0)
+    if interference == "none":
+        return appeal.sum(axis=0)
+    by_buyer = appeal.T.copy()
+    if interference == "exp_decay":
+        by_buyer.sort(axis=1)
+        return np.einsum("nm,m->n", by_buyer, decay ** np.arange(len(appeal), 0, -1))
+    assert callable(interference)
+    eta = np.asarray(interference(by_buyer), dtype=float)
+    if eta.shape != (len(by_buyer),):
+        raise QiniError(
+            f"The interference function got an array of {by_buyer.shape[0]} buyers × "
+            f"{by_buyer.shape[1]} items, and returned the shape {eta.shape}. It must return one "
+            "chance for each buyer, as lambda a: a.max(axis=1) does."
+        )
+    if not ((eta >= 0) & (eta <= 1)).all():
+        raise QiniError(
+            f"The interference function η must return chances from 0 to 1, but they run from "
+            f"{eta.min():.3g} to {eta.max():.3g}. Scale or clip them."
+        )
+    return eta
+
+
+def shares(appeal: Floats, temperature: float) -> Floats:
+    """Which item a buyer takes, given a purchase: the softmax."""
+    weights = np.exp((appeal - appeal.max(axis=0)) / temperature)
+    return weights / weights.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from qinikit._arrays import running
-from qinikit._block import Block, Moves
+from qinikit._arrays import Block, Bools, Floats, Ints, Moves, running
 from qinikit._inputs.clusters import one_per_cluster
 from qinikit._inputs.experiment import Experiment
-from qinikit._types import Bools, Floats, Ints
-from qinikit.designs._assignment import Assignment, Propensity, independent_matches
-from qinikit.designs._coins import along_coins
+from qinikit.designs._assignment import Assignment, Propensity, along_coins, independent_matches
 from qinikit.designs._design import WholeClusters
 from qinikit.designs._tally import Check, Recognised, count_z, worst
 

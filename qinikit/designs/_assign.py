@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import QiniError, warn, whole
-from qinikit._frames.column import Column, finite
-from qinikit._frames.libraries import fetch, header, need_positions
-from qinikit._frames.lookup import has_column
-from qinikit._frames.values import are_values
 from qinikit._inputs.clusters import in_label_order, one_per_cluster
+from qinikit._inputs.columns import Column, are_values, finite, has_column
+from qinikit._inputs.libraries import fetch, header, need_positions
 from qinikit._inputs.scope import Scope, Scorer
 from qinikit._inputs.treatment import read_eligible
-from qinikit._types import Bools, Floats, Ints, Numbers
 
 
 @dataclass(frozen=True, eq=False)

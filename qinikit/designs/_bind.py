@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Floats
 from qinikit._errors import QiniError, listing
-from qinikit._frames.column import plain_label
+from qinikit._inputs.columns import plain_label
 from qinikit._inputs.experiment import Experiment, Names
 from qinikit._inputs.treatment import Arms
 from qinikit._parts import summed
-from qinikit._types import Floats
 from qinikit.designs._arms import ArmAssignment, WholeArmAssignment
-from qinikit.designs._assignment import Assignment, unit_strata
-from qinikit.designs._coins import CoinAssignment
+from qinikit.designs._assignment import Assignment, CoinAssignment, unit_strata
 from qinikit.designs._design import Design, Saturation, WholeClusters, as_design, is_coins
 from qinikit.designs._saturation import CountAssignment
 from qinikit.designs._tally import LOOSEST, Tally, count, scatter

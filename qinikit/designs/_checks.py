@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Floats, Ints, Numbers
 from qinikit._inputs.experiment import Experiment, Names, take_rows
 from qinikit._parts import summed
-from qinikit._types import Floats, Ints, Numbers
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z, worst
 

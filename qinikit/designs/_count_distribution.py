@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._arrays import running
-from qinikit._types import Bools, Floats, Ints, Numbers
+from qinikit._arrays import Bools, Floats, Ints, Numbers, running
 from qinikit.designs._design import Design, binomial, fixed_count, log_choose
 
 _LARGEST_TABLE = 40

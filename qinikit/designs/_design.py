@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Bools, Floats, Ints
 from qinikit._errors import QiniError, between, warn, whole
 from qinikit._support import Option
-from qinikit._types import Bools, Floats, Ints
 from qinikit.designs._assign import Rows, read_rows
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Ints, Numbers
 from qinikit._errors import listing
 from qinikit._inputs.experiment import Experiment, arrays_in
-from qinikit._types import Ints, Numbers
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._tally import Check
 

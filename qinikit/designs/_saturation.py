@@ -1,4 +1,4 @@
-"""Designs that draw how many of a cluster's units to treat, and then any set of that many."""
+"""Designs that draw how many of a cluster's units to treat, and their weights in closed form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._block import Block
-from qinikit._types import Bools, Floats, Ints
+from qinikit._arrays import Block, Bools, Floats, Ints
 from qinikit.designs._assignment import Assignment, Group, Propensity, cluster_strata, sparse_matrix
 from qinikit.designs._count_distribution import CountDistribution
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._inputs.experiment import Experiment
 from qinikit._parts import summed
-from qinikit._types import Bools, Floats, Ints, Numbers
 from qinikit.designs._assignment import cluster_strata
 from qinikit.designs._design import Design, binomial, fixed_count
 

@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._arrays import running
-from qinikit._block import Block
+from qinikit._arrays import Block, Bools, Floats, Ints, Numbers, running
 from qinikit._errors import QiniError, between, is_number, listing
 from qinikit._help import Columns, documented
 from qinikit._inputs.experiment import Experiment, Names
-from qinikit._types import Bools, Floats, Ints, Numbers
 from qinikit.designs._assign import read_rows
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import Design, with_chances

@@ -7,10 +7,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._block import Block
+from qinikit._arrays import Block, Floats
 from qinikit._errors import QiniError
 from qinikit._help import documented
-from qinikit._types import Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import log_choose
 from qinikit.estimators._ipw import IPW

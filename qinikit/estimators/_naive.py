@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._arrays import running
-from qinikit._block import Block
-from qinikit._types import Floats
+from qinikit._arrays import Block, Floats, running
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator, one_cluster
 

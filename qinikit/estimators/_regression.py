@@ -17,11 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._arrays import running
-from qinikit._block import Block
+from qinikit._arrays import Block, Bools, Floats, running
 from qinikit._errors import between
 from qinikit._once import once
-from qinikit._types import Bools, Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Design, binomial

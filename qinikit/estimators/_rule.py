@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._block import Block
+from qinikit._arrays import Block, Floats
 from qinikit._errors import QiniError, is_number
-from qinikit._types import Floats
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Coins, Design, as_design

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qinikit._calls.experiments import qini
+from qinikit._analyses.curve.call import qini
+from qinikit._arrays import Floats
 from qinikit._toys import deliveries, two_stage_trial
-from qinikit._types import Floats
 from qinikit.designs._design import Saturation, binomial
 from qinikit.exercises._exercise import Exercise, clusters
 

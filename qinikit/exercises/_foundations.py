@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qinikit import estimators
+from qinikit._arrays import Floats
 from qinikit._toys import assignments, expectation, one_buyer, ten_customers
-from qinikit._types import Floats
 from qinikit.exercises._exercise import Exercise, clusters
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from qinikit import datasets, estimators
-from qinikit._calls.simulate import simulate
-from qinikit._estimating.analysis import analyse
-from qinikit._estimating.estimate import estimate
+from qinikit._analyses.curve.call import QiniCurve
+from qinikit._arrays import Floats
+from qinikit._core.analysis import analyse
+from qinikit._core.estimate import estimate
 from qinikit._help import Interference
 from qinikit._inputs.request import Request
-from qinikit._results.curve import QiniCurve
+from qinikit._simulator.market import simulate
 from qinikit._toys import assignments
-from qinikit._types import Floats
 from qinikit.estimators._registry import look_up
 from qinikit.exercises._exercise import Exercise, clusters
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._engine.ranking import area_weights
+from qinikit._core.ranking import area_weights
 from qinikit._errors import QiniError, one_of, whole
 from qinikit._help import documented
 from qinikit.designs import Coins, Saturation

@@ -11,11 +11,10 @@ except ImportError as error:
     ) from error
 
 from qinikit.widgets._basics import cannibalisation, cluster_size, identification, threshold
-from qinikit.widgets._designs import regression, shares, spillovers
+from qinikit.widgets._designs import regression, shares, spillovers, surface
 from qinikit.widgets._estimators import augmentation, beta_order, exposure, matches
 from qinikit.widgets._explorer import Explorer
 from qinikit.widgets._markets import paper_results, simulator, uncertainty
-from qinikit.widgets._surface import surface
 from qinikit.widgets._yours import budget, explore
 
 __all__ = [

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qinikit._calls.simulate import simulate
 from qinikit._display import charts, theme
 from qinikit._help import Interference
+from qinikit._simulator.market import simulate
 from qinikit._toys import assignments, one_buyer, ten_customers
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PALE, against, bars, fits_on, truth_on

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._calls.simulate import simulate
+from qinikit._arrays import Floats
+from qinikit._core.analysis import analyse
+from qinikit._core.estimate import estimate
 from qinikit._display import charts, theme
-from qinikit._estimating.analysis import analyse
-from qinikit._estimating.estimate import estimate
 from qinikit._help import Interference
 from qinikit._inputs.request import Request
+from qinikit._simulator.market import simulate
 from qinikit._toys import assignments, expectation
-from qinikit._types import Floats
-from qinikit.designs._coins import coin_weights
+from qinikit.designs._assignment import coin_weights
 from qinikit.estimators import fractional, ipw, naive
 from qinikit.estimators._registry import look_up
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider

@@ -3,12 +3,12 @@
 from typing import Any
 
 from qinikit import paper
-from qinikit._calls.simulate import simulate
-from qinikit._deciding.versus import random_baseline
+from qinikit._analyses.curve.baseline import random_baseline
+from qinikit._core.curve import area_difference
 from qinikit._display import charts, theme
-from qinikit._uncertainty.paired import area_difference
+from qinikit._simulator.market import simulate
 from qinikit.estimators._registry import FIVE
-from qinikit.studies._charts import metric_chart
+from qinikit.studies._summaries import metric_chart
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider, switch
 from qinikit.widgets._parts import PURCHASES, against, drawn, fits_on, truth_on
 

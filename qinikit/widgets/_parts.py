@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from qinikit._analyses.curve.frames import curve_frame
+from qinikit._core.analysis import analyse
+from qinikit._core.estimate import estimate
+from qinikit._core.fit import Fit
 from qinikit._display import charts, theme
-from qinikit._estimating.analysis import analyse
-from qinikit._estimating.estimate import estimate
-from qinikit._estimating.fit import Fit
 from qinikit._inputs.request import Request
-from qinikit._results.frames import curve_frame
-from qinikit._results.market import Market
+from qinikit._simulator.market import Market
 from qinikit.estimators._registry import look_up
-from qinikit.studies._repetition import ROLES
+from qinikit.studies._run import ROLES
 
 N_POINTS = 20
 PURCHASES = "Extra purchases per buyer"

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._deciding.decision import at_fractions
-from qinikit._deciding.versus import random_baseline
+from qinikit._analyses.curve import pages
+from qinikit._analyses.curve.baseline import random_baseline
+from qinikit._analyses.curve.call import QiniCurve
+from qinikit._analyses.curve.decision import at_fractions
+from qinikit._analyses.curve.frames import axis_titles, curve_frame
+from qinikit._core.analysis import analyse
+from qinikit._core.estimate import estimate
+from qinikit._core.fit import Fit
 from qinikit._display import charts, theme
 from qinikit._errors import QiniError
-from qinikit._estimating.analysis import analyse
-from qinikit._estimating.estimate import estimate
-from qinikit._estimating.fit import Fit
 from qinikit._help import documented
 from qinikit._inputs.request import Request
-from qinikit._results import pages
-from qinikit._results.curve import QiniCurve
-from qinikit._results.frames import axis_titles, curve_frame
 from qinikit.estimators._registry import FIVE, look_up
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
 from qinikit.widgets._parts import drawn

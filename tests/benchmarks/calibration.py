@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from sklearn.tree import DecisionTreeRegressor
 
 import qinikit
-from qinikit._estimating.auto import FLEXIBLE
+from qinikit._core.auto import FLEXIBLE
 from tests.plain import FORMULA, frame
 from tests.shapes import (
     FIVE,

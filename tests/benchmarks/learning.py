@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import qinikit
-from qinikit._learning.regressors import default_regressor
+from qinikit._analyses.learn.regressors import default_regressor
 from tests.benchmarks.calibration import repeat
 from tests.benchmarks.speed import seconds
 from tests.hotels import COVARIATES, LEARN, Hotels

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import qinikit
-from qinikit._models import augment
+from qinikit._core import augmentation
 
 ESTIMATORS = ["naive", "ipw", "fractional", "additive", "beta=2"]
 ROLES = {"cluster": "c", "treatment": "w", "outcome": "y", "score": "s", "propensity": 0.5}
@@ -141,7 +141,7 @@ def inference():
 
 def _augmented(df):
     """The time of a call with three covariates, and the part of it spent in the model fits."""
-    real, spent = augment.fit_predict, []
+    real, spent = augmentation.fit_predict, []
 
     def timed(*args):
         start = time.perf_counter()
@@ -149,13 +149,13 @@ def _augmented(df):
         spent.append(time.perf_counter() - start)
         return predicted
 
-    augment.fit_predict, runs = timed, []
+    augmentation.fit_predict, runs = timed, []
     try:
         for _ in range(7):
             spent.clear()
             runs.append((seconds(call(df, covariates=["x1", "x2", "x3"]), 1), sum(spent)))
     finally:
-        augment.fit_predict = real
+        augmentation.fit_predict = real
     return min(runs)
 
 

@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from qinikit import QiniError, QiniWarning
-from qinikit._estimating.analysis import analyse
+from qinikit._core.analysis import analyse
 from qinikit._inputs.request import Request
 from qinikit.designs import Coins, Saturation, Thresholds, WholeClusters
 from qinikit.designs._checks import _level_trend, _trend, _trend_sums

@@ -6,7 +6,7 @@ from scipy.stats import kendalltau
 
 import qinikit
 from qinikit import QiniError, QiniWarning, studies
-from qinikit._results.market import Market
+from qinikit._simulator.market import Market
 from tests.plain import two_workers
 from tests.worlds import ROLES, Village
 

@@ -1,0 +1,1 @@
+"""The Qini curve: `qini`, and all that can be asked of its result."""

@@ -1,0 +1,208 @@
+"""The table of assumptions: what the gain is under each, and which ones the data contradict."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import Enum
+from enum import auto as _next
+
+import numpy as np
+
+from qinikit._analyses.curve.decision import Decision, at_fractions
+from qinikit._core import auto
+from qinikit._core.augmentation import cluster_folds
+from qinikit._core.cautions import check_suits
+from qinikit._core.curve import largest_z
+from qinikit._core.estimate import estimate, fit_at, fit_curve
+from qinikit._core.fit import Fit, cut_at
+from qinikit._core.responses import less_fold_means
+from qinikit._errors import QiniError
+from qinikit._inputs.experiment import observed
+from qinikit._once import once
+from qinikit.estimators._additive import ADDITIVE
+from qinikit.estimators._anonymous import ANONYMOUS
+from qinikit.estimators._beta import of_order
+from qinikit.estimators._ipw import IPW
+from qinikit.estimators._naive import NAIVE
+from qinikit.estimators._regression import REGRESSION
+from qinikit.estimators._rule import Estimator
+
+#: A row is tested at five points against up to three others. By Bonferroni, this many errors
+#: raise a false alarm in under 1% of experiments.
+ALARM = 3.4
+
+
+class Gap(Enum):
+    """Why a row of the table has no figure."""
+
+    NEEDS_UNIT_OUTCOMES = _next()
+    NEEDS_ONE_PROPENSITY = _next()
+    UNSUPPORTED = _next()
+    FEW_MATCHES = _next()
+    INVALID = _next()
+    NOT_IDENTIFIED = _next()
+    UNBOUNDED = _next()  # the interval holds every possible gain
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    estimator: Estimator
+    fit: Fit | None  # centred, unless it is the one that was used
+    used: bool = False
+    contradicted: bool = False
+    gap: Gap | None = None  # where there is no fit
+
+
+@once
+def assumptions(fit: Fit) -> list[Row]:
+    """From the weakest to the strongest. There are none if no unit has another to affect."""
+    usable = fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable
+    return _rows(fit) if usable else []
+
+
+def family(estimator: Estimator) -> str:
+    """Its name, where β = 1 is the additive estimator."""
+    return ADDITIVE.name if estimator.name == of_order(1).name else estimator.name
+
+
+def _listed(fit: Fit) -> list[Estimator]:
+    design, own = fit.analysis.assignment, fit.estimator
+    listed = [IPW, REGRESSION, ANONYMOUS, ADDITIVE, NAIVE]
+    if design.exact:  # the others then say just what IPW says
+        listed = [IPW, NAIVE]
+    elif design.several_arms:
+        listed = [IPW, of_order(2), ADDITIVE, NAIVE]
+    names, name = [estimator.name for estimator in listed], family(own)
+    if name in names:
+        listed[names.index(name)] = own
+    else:
+        listed.insert(max(len(listed) - 3, 1), own)
+    return listed
+
+
+def _centred(fit: Fit, estimator: Estimator) -> Row:
+    names = fit.analysis.names
+    try:
+        found = fit_curve(fit.analysis, estimator, fit.cuts.axis.score)
+    except QiniError:  # it does not suit these data, or its weights overflow
+        if estimator.by_unit and names.cluster_outcome:
+            return Row(estimator, None, gap=Gap.NEEDS_UNIT_OUTCOMES)
+        if estimator.needs_one_propensity and (names.eligible or names.unit):
+            return Row(estimator, None, gap=Gap.UNSUPPORTED)
+        uneven = estimator.needs_one_propensity
+        return Row(estimator, None, gap=Gap.NEEDS_ONE_PROPENSITY if uneven else Gap.FEW_MATCHES)
+    if not found.valid:
+        return Row(estimator, None, gap=Gap.INVALID)
+    if estimator is IPW and found.gain.identified[1:].any() and not auto.enough_matches(found):
+        return Row(estimator, None, gap=Gap.FEW_MATCHES)
+    return Row(estimator, found)
+
+
+def _rows(fit: Fit) -> list[Row]:
+    rows = [_centred(fit, estimator) for estimator in _listed(fit)]
+    for place, row in enumerate(rows):
+        if row.fit is not None and row.estimator is not IPW:
+            rows[place] = replace(row, contradicted=_contradicted(fit, row.fit, rows[:place]))
+    return [
+        replace(row, fit=fit, used=True) if row.estimator is fit.estimator else row for row in rows
+    ]
+
+
+def _contradicted(fit: Fit, tested: Fit, weaker: list[Row]) -> bool:
+    """By the curves that assume less."""
+    estimator = tested.estimator
+    if estimator.name == REGRESSION.name:
+        safe = safe_fit(fit)
+        if safe is None or safe.estimator is estimator:
+            return False
+        looser = fit_curve(fit.analysis, safe.estimator, fit.cuts.axis.score)
+        return auto.overrules(looser, tested)
+    # Where effects add up, a penalty causes no bias, and every curve has the same mean.
+    adds_up = estimator.order <= 1 and not estimator.ridge
+    if estimator is NAIVE and any(row.contradicted for row in weaker):
+        return True
+    others = [row.fit for row in weaker if row.fit is not None and not row.estimator.by_unit]
+    if isinstance(estimator.order, int) and 1 < estimator.order < fit.analysis.largest:
+        others += filter(None, [_centred(fit, of_order(estimator.order + 1)).fit])
+    gains = (replace(other.gain, bias=None) if adds_up else other.gain for other in others[::-1])
+    return any(largest_z(gain, tested.gain) > ALARM for gain in gains)
+
+
+def safe_fit(fit: Fit) -> Fit | None:
+    """What estimator="auto" gives on the same data, if it gives a curve."""
+    return fit if fit.reason else _by_auto(fit)
+
+
+@once
+def _by_auto(fit: Fit) -> Fit | None:
+    try:
+        found = estimate(fit.analysis, "auto", fit.cuts.axis.score, fit.analysis.default_points)
+    except QiniError:
+        return None
+    return found if found.valid else None
+
+
+@once
+def _decisions(fit: Fit) -> dict[tuple[float, float], Decision]:
+    """Those that have been read, by fraction and scale. Between the points, each takes a pass."""
+    return {}
+
+
+def gain_at(fit: Fit, fraction: float, scale: float = 1) -> Decision:
+    """The decision at a fraction; at the nearest point, if a Dask cluster took the rows away."""
+    known = _decisions(fit)
+    if (fraction, scale) not in known:
+        nearest = float(fit.fractions[np.abs(fit.fractions - fraction).argmin()])
+        place = fraction if fit.analysis.reachable else nearest
+        known[fraction, scale] = at_fractions(fit, [place], scale)[0]
+    return known[fraction, scale]
+
+
+def _next_orders(estimator: Estimator, largest: int) -> list[Estimator]:
+    if estimator.ridge or largest == 1:
+        return []
+    if estimator.order >= largest:
+        return [IPW] if estimator.by_unit else []
+    orders = range(int(estimator.order) + 1, min(int(estimator.order) + 2, largest) + 1)
+    return [ADDITIVE if order == 1 else of_order(order) for order in orders]
+
+
+def other_curves(fit: Fit) -> dict[str, Fit]:
+    """On the curve's own points: itself, the next two orders, and the table of assumptions."""
+    fits = {fit.estimator.name: fit}
+    with suppress(QiniError):  # past a limit, or its weights overflow
+        for estimator in _next_orders(fit.estimator, fit.analysis.largest):
+            check_suits(estimator, fit.analysis)
+            fits[estimator.name] = fit_at(fit.analysis, estimator, fit.responses, fit.cuts)
+    for row in assumptions(fit):
+        if row.fit is not None and row.estimator.name not in fits:
+            with suppress(QiniError):  # too many points for a penalised estimator
+                fits[row.estimator.name] = fit_curve(
+                    fit.analysis, row.estimator, fit.cuts.axis.score, len(fit.fractions) - 1
+                )
+    return fits
+
+
+@once
+def variance_kept(fit: Fit) -> float:
+    """Augmented over plain variance, along the curve. A plain curve is set against centring."""
+    analysis, cuts, by_unit = fit.analysis, fit.cuts, fit.estimator.by_unit
+    y = observed(analysis.experiment, "outcome", by_unit)
+    if fit.augmented:
+        plain = [replace(fit.responses[0], values=y, model=None)]
+        pair = fit.gain, fit_at(analysis, fit.estimator, plain, cuts).gain
+    else:
+        fold = cluster_folds(analysis.experiment, 2, analysis.request.seed)
+        centred = less_fold_means(analysis.experiment, [y], by_unit, fold, 2)
+        cuts = cut_at(analysis, cuts.axis, True, cuts.amounts, cuts.fractions)
+        pair = fit_at(analysis, fit.estimator, centred, cuts).gain, fit.gain
+    after, before = (float(np.nansum(curve.intervals.se**2)) for curve in pair)
+    return after / before if before > 0 else 1.0
+
+
+def r_squared(fit: Fit) -> float:
+    """Of the outcome model, out of fold."""
+    experiment, by_unit = fit.analysis.experiment, fit.estimator.by_unit
+    y, left = observed(experiment, "outcome", by_unit), fit.responses[0].values
+    if not by_unit:
+        y, left = experiment.totals(y), experiment.totals(left)
+    return float(1 - np.mean(left**2) / y.var()) if y.var() > 0 else 0.0

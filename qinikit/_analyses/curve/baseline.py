@@ -1,0 +1,91 @@
+"""The curve of treating at random, and whether a score does better than that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qinikit._analyses import about
+from qinikit._analyses.curve import findings, pages, wording
+from qinikit._analyses.curve.frames import (
+    curve_frame,
+)
+from qinikit._core.curve import area_difference, check_dense, difference_cautions
+from qinikit._core.estimate import fit_at, refit
+from qinikit._core.fit import Fit
+from qinikit._core.intervals import Estimate, Tails
+from qinikit._display import text
+from qinikit._display.numbers import code
+from qinikit._errors import Caution
+from qinikit._help import Per, documented
+from qinikit._once import once
+from qinikit._support import Option, check
+
+if TYPE_CHECKING:
+    pass
+
+
+@once
+def random_baseline(fit: Fit) -> Fit:
+    """The same estimator on the policies that treat each unit by a coin."""
+    check(fit.analysis.names.options, Option.BASELINE)
+    check_dense(len(fit.fractions) - 1, "The random baseline")
+    found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
+    # The curve's own skew keeps the two intervals alike.
+    tails = Tails.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
+    gain = replace(found.gain, tails=tails)
+    return replace(fit, gain=gain, cost=found.cost, random=True)
+
+
+def versus_random(fit: Fit) -> tuple[Estimate, list[Caution]]:
+    baseline, ranking = random_baseline(fit).gain, fit.cuts.ranking
+    if ranking.n_cuts == 2 and ranking.threshold[0] == ranking.threshold[-1]:
+        finding = f"The score {fit.score_name!r} is the same for all units, so it ranks at random."
+        nothing = Estimate(0.0, 0.0, 0.0, 0.0, fit.analysis.request.level)
+        return nothing, [Caution("constant score", finding)]
+    intervals = area_difference(fit.gain, baseline)
+    area = intervals.estimate()
+    curved = fit.estimator.order > 1 or fit.estimator.ridge is not None
+    if ranking.splits_ties and curved and fit.analysis.request.ties == "group":
+        # One coin for a cluster's tied units heaps the treatments up, which the baseline does not.
+        broken = refit(fit, fit.cuts.amounts, fit.fractions, ties="random")
+        other = area_difference(broken.gain, baseline).estimate()
+        area = replace(area, lower=min(area.lower, other.lower), upper=max(area.upper, other.upper))
+    return area, difference_cautions(intervals, "the curve", "its baseline") if fit.valid else []
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Baseline:
+    """The curve of treating each unit by its own coin. See `QiniCurve.random_baseline`."""
+
+    _fit: Fit
+
+    @documented()
+    def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
+        """The points, as `QiniCurve.to_frame` gives them but with no thresholds."""
+        return curve_frame(self._fit, per).drop(columns=["threshold", "tie_share"])
+
+    @property
+    def auc(self) -> Estimate:
+        """The area under the baseline."""
+        return self._fit.gain.area
+
+    def summary(self) -> str:
+        """The baseline in a few lines of text."""
+        fit = self._fit
+        if not fit.valid:
+            return pages.refusal(fit)
+        pairs = [*wording.method_facts(findings.method_of(fit)), pages.area(fit)]
+        heading = (
+            f"The random baseline is the gain in {code(fit.analysis.names.outcome)} per cluster "
+            "from treating units at random."
+        )
+        return text.page(
+            text.headline(heading, pages.baseline_note(fit)),
+            text.facts(pairs + about.warning_facts(fit.cautions)),
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())

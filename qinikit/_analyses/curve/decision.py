@@ -1,0 +1,283 @@
+"""Reading a curve at one fraction or budget, as one real policy with the rule that deploys it."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field, replace
+from decimal import ROUND_FLOOR, Decimal
+from typing import Any
+
+import numpy as np
+from pandas.api.types import is_list_like
+
+from qinikit._analyses.curve import budget as search
+from qinikit._arrays import Floats, Numbers
+from qinikit._core.cautions import why_unidentified
+from qinikit._core.estimate import refit
+from qinikit._core.fit import Fit
+from qinikit._core.intervals import Estimate
+from qinikit._core.ranking import FREE
+from qinikit._display.numbers import percent
+from qinikit._display.text import WIDTH, Lazy
+from qinikit._errors import QiniError, between
+from qinikit._once import once
+
+#: A threshold with no more digits than this is printed as it is.
+_SHORT = 6
+#: A continuous score is cut inside one unit. Below this share of all units, the rule omits that.
+_NEGLIGIBLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Rule:
+    threshold: float
+    tie_share: float
+    below: float = -math.inf  # the next lower score; the threshold itself if that is not known
+    ranked: str = "scores"  # what the threshold applies to
+    tied: float = 1.0  # the share of the whole ranking that is at the threshold
+
+    @property
+    def cut(self) -> str:
+        """The threshold, in as few digits as select the very same units."""
+        if abs(self.threshold) == FREE:
+            return "free" if self.threshold > 0 else "any"
+        threshold = self.threshold
+        if not self._is_short and self.below < threshold:
+            exact = Decimal(repr(threshold))
+            for digits in range(4, 16):
+                last_place = Decimal(1).scaleb(exact.adjusted() - digits + 1)
+                short = float(exact.quantize(last_place, ROUND_FLOOR))
+                if self.below / 2 + threshold / 2 < short <= threshold:
+                    return repr(short).removesuffix(".0")
+        return repr(threshold).removesuffix(".0")
+
+    @property
+    def _is_short(self) -> bool:
+        whole = isinstance(self.threshold, int)
+        return whole or float(f"{self.threshold:.{_SHORT}g}") == self.threshold
+
+    def __str__(self) -> str:
+        """It follows the word "treat"."""
+        share = percent(self.tie_share)
+        if self.threshold == FREE:  # units that cost nothing come first if their score is positive
+            if not self.tie_share:
+                return "nothing"
+            return f"{'' if self.tie_share == 1 else f'{share} of '}whatever is free and helps"
+        if self.threshold == -FREE:  # and last if it is negative
+            if self.tie_share == 1:
+                return "every unit"
+            return f"every unit, but only {share} of those that are free and score below 0"
+        if self.tie_share == 1:
+            return f"{self.ranked} of {self.cut} and up"
+        if self._is_short:
+            tied = f", and {share} of those at it" if self.tie_share else ""
+            return f"{self.ranked} above {self.cut}{tied}"
+        if not self.tie_share:  # only the origin has none of its ties
+            return "nothing"
+        rule = f"{self.ranked} of {self.cut} and up"
+        if self.tied < _NEGLIGIBLE:
+            return rule
+        return f"{rule}, but only {share} of those at the lowest one"
+
+
+@dataclass(frozen=True, repr=False)
+class Decision(Estimate):
+    """The gain at one place on a curve, as an `Estimate`, and the policy that earns it.
+
+    Attributes
+    ----------
+    fraction, budget : float
+        The place on the curve, and what the policy costs.
+    threshold : float or int
+        Treat every unit that scores above this. With `expected_cost` it applies to the score over
+        that cost; with several arms, to an upgrade's extra effect over its extra cost.
+    tie_share : float
+        Of the units that score exactly `threshold`, treat this share: one coin per cluster
+        (per unit with ``ties="random"``).
+    cost : Estimate
+        The budget, with its own interval.
+    arms : dict or None
+        With several arms, how many of the experiment's units get each.
+    rule : str
+        The policy in words.
+    allowance : float
+        For bias, as in `QiniCurve.to_frame`.
+    """
+
+    fraction: float
+    budget: float
+    threshold: float
+    tie_share: float
+    cost: Estimate | None = None
+    arms: dict[Any, float] | None = field(default=None, hash=False)
+    rule: str = ""
+    allowance: float = 0.0
+    _rule: Rule | None = field(default=None, compare=False)
+    #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
+    _text: Lazy | str = field(default="", init=False, compare=False)
+
+    def __repr__(self) -> str:
+        if self._text:
+            return str(self._text)
+        cost, spread = self.cost, ""
+        if cost is not None and 0 < cost.upper - cost.lower < math.inf:
+            spread = f" ({cost.lower:.4g} to {cost.upper:.4g})"
+        price = "" if math.isnan(self.budget) else f"a budget of {self.budget:.4g}{spread}, "
+        whom = f"{self.fraction:.1%} of units"
+        if self.arms:
+            counts = list(self.arms.items())[1:]
+            whom = ", ".join(f"{count:,.0f} units with {arm!r}" for arm, count in counts)
+        lines = f"Gain {super().__repr__()}", f"for {price}treating {whom}: {self.rule}"
+        return "\n".join(textwrap.fill(line, WIDTH) for line in lines)
+
+
+def _rule(fit: Fit, point: int) -> Rule:
+    ranking, ranked = fit.cuts.ranking, "scores"
+    if fit.cuts.axis.arms:
+        ranked = "upgrades with an effect per cost"
+    elif fit.analysis.names.expected_cost:
+        ranked = "scores per expected cost"
+    below = -math.inf if ranking.high[point] == ranking.n_cuts - 1 else ranking.below[point].item()
+    tied = ranking.reached[ranking.high[point]] - ranking.reached[ranking.low[point]]
+    threshold, share = ranking.threshold[point].item(), float(ranking.share[point])
+    return Rule(threshold, share, below, ranked, float(tied / fit.cuts.axis.total))
+
+
+def _decision(fit: Fit, point: int, scale: float) -> Decision:
+    rule, counts = _rule(fit, point), fit.arm_counts
+    gain, spent = fit.gain.intervals.estimate(scale, point), float(fit.budget[point]) * scale
+    if fit.known_cost:
+        spent = min(spent, float(fit.spending[1][-1]) * scale)
+    cost = Estimate(spent, 0.0, spent, spent, gain.level)
+    return Decision(
+        **vars(gain),
+        fraction=float(fit.fractions[point]),
+        budget=spent,
+        threshold=rule.threshold,
+        tie_share=rule.tie_share,
+        cost=cost if fit.cost is None else fit.cost.intervals.estimate(scale, point),
+        arms=None
+        if counts is None
+        else dict(zip(fit.analysis.names.arms, counts[point].tolist(), strict=True)),
+        rule=str(rule),
+        allowance=float(fit.gain.intervals.allowance[point]) * scale,
+        _rule=rule,
+    )
+
+
+def _refit(fit: Fit, amounts: Numbers, fractions: Floats | None = None) -> Fit:
+    """The same estimator at other cuts. Its intervals keep the curve's judgement of the tails."""
+    fractions = amounts / fit.cuts.axis.total if fractions is None else fractions
+    other = refit(fit, np.append(0, amounts), np.append(0, fractions))
+    cost = other.cost and fit.cost and replace(other.cost, tails=fit.cost.intervals.tails)
+    return replace(other, gain=replace(other.gain, tails=fit.gain.intervals.tails), cost=cost)
+
+
+def grid_point(fit: Fit, fraction: float) -> int | None:
+    point = int(np.abs(fit.fractions - fraction).argmin())
+    return point if abs(fit.fractions[point] - fraction) < 1e-11 else None
+
+
+def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]:
+    fractions = [between("fraction", fraction, 0, 1) for fraction in fractions]
+    points = [grid_point(fit, fraction) for fraction in fractions]
+    off = sorted({f for f, point in zip(fractions, points, strict=True) if point is None})
+    other = _refit(fit, fit.cuts.axis.amounts(np.array(off)), np.array(off)) if off else fit
+    return [
+        _decision(other, 1 + off.index(f), scale) if point is None else _decision(fit, point, scale)
+        for f, point in zip(fractions, points, strict=True)
+    ]
+
+
+def _too_much(budget: float, most: float, scale: float, per: Any) -> QiniError:
+    return QiniError(
+        f"A budget of {budget * scale:.4g} is more than the curve ever spends "
+        f"({most * scale:.4g}, with per={per!r}). Use at(fraction=1) to treat all, or "
+        'per="total" if the budget is for the whole sample.'
+    )
+
+
+def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
+    scale, axis = fit.scale(per), fit.cuts.axis
+    budget = between("budget", budget, 0, math.inf) / scale
+    if fit.analysis.assignment.policy_trial:
+        # The dearest of the tested policies that the budget pays for.
+        affordable = np.flatnonzero(fit.gain.identified & (fit.budget <= budget * (1 + 1e-9)))
+        return _decision(fit, int(affordable[-1]), scale)
+    if fit.cost is not None:
+        return _at_estimated_budget(fit, budget, scale, per)
+    amounts, spent = fit.spending if fit.known_cost else (None, fit.budget)
+    if budget > spent[-1] * (1 + 1e-9) and not axis.by_spend:
+        raise _too_much(budget, spent[-1], scale, per)
+    if amounts is None:
+        return at_fractions(fit, [min(budget / spent[-1], 1)], scale)[0]
+    if axis.by_spend and not budget and fit.cuts.ranking.threshold[0] == FREE:
+        # The curve starts from treating nobody. The least step past that takes all that is free.
+        found = _decision(_refit(fit, np.array([1e-11 * axis.total])), 1, scale)
+        nothing = Estimate(0.0, 0.0, 0.0, 0.0, found.level)
+        rule = Rule(FREE, 1.0)
+        free = {"threshold": FREE, "tie_share": 1.0, "rule": str(rule), "_rule": rule}
+        return replace(found, budget=0.0, cost=nothing, **free)  # type: ignore[arg-type]
+    return _decision(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
+
+
+@once
+def _first_path(fit: Fit) -> search.Path:
+    grid = fit.cuts.axis.grid(search.FIRST_GRID)
+    same = np.array_equal(grid, fit.cuts.amounts)
+    return grid, fit.budget if same else search.gains_of(fit)(grid)[1]
+
+
+def _coarse_path(fit: Fit, start: float, budget: float) -> search.Path:
+    gains, (amounts, costs) = search.gains_of(fit), _first_path(fit)
+    if costs.max() < budget and fit.budget.max() > costs.max():  # a finer curve has a higher peak
+        amounts, costs = fit.cuts.amounts, fit.budget
+    later = amounts > start
+    first = gains(np.array([0, start]))[1, 1:] if start else 0
+    return np.append(start, amounts[later]), np.append(first, costs[later])
+
+
+def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Decision:
+    assert fit.cost is not None
+    if not fit.cost.identified.all():
+        raise QiniError(
+            "The design does not identify the cost along the curve, so no budget can be placed. "
+            f"Use at(fraction=...). {why_unidentified(fit.analysis, fit.estimator)}"
+        )
+    free = search.free_amount(fit)
+    path = _coarse_path(fit, free, budget)
+    most = max(path[1].max(), 0)
+    if budget > most * (1 + 1e-9):
+        if not fit.cuts.axis.by_spend:
+            raise _too_much(budget, most, scale, per)
+        return _decision(fit, len(fit.fractions) - 1, scale)
+    budget = min(budget, most)
+    if budget == 0 or path[1][0] >= budget:
+        found = _decision(_refit(fit, np.array([free])), 1, scale)
+        return replace(found, budget=0.0, cost=Estimate(0.0, 0.0, 0.0, 0.0, found.level))
+    path = search.search(search.gains_of(fit), fit.cuts.axis, fit.analysis.n_units, path, budget)
+    amount = search.first_crossing(path, budget)
+    here = _refit(fit, np.array([amount]))
+    assert here.cost is not None
+    found, noise = _decision(here, 1, scale), here.cost.intervals.half_width[1]
+    if not 0 < noise < math.inf:
+        return found
+    se, down, up = search.margins(here, path, budget)
+    lower, upper = (here.gain.intervals.limits(down, up)[:, 1] * scale).tolist()
+    return replace(found, se=se * scale, lower=lower, upper=upper)
+
+
+def decide(fit: Fit, fraction: Any, budget: Any, per: Any) -> list[Decision]:
+    """One decision for each value, where `fraction` or `budget` is a list."""
+    if (fraction is None) == (budget is None):
+        raise QiniError("Give either fraction= or budget=, for example at(fraction=0.2).")
+    given = budget if fraction is None else fraction
+    values = list(given) if is_list_like(given) else [given]
+    if not values:
+        raise QiniError("The list is empty. Give at least one fraction or budget.")
+    if budget is None:
+        return at_fractions(fit, values, fit.scale(per))
+    return [at_budget(fit, value, per) for value in values]
+
+
+def any_list(fraction: Any, budget: Any) -> bool:
+    return is_list_like(fraction) or is_list_like(budget)

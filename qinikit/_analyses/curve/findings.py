@@ -1,0 +1,368 @@
+"""What a curve has found, as data. Sentences, tables, captions and reports only format these."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+from qinikit._analyses.about import Words
+from qinikit._analyses.curve.assumptions import (
+    Gap,
+    Row,
+    assumptions,
+    gain_at,
+    r_squared,
+    safe_fit,
+    variance_kept,
+)
+from qinikit._analyses.curve.decision import Decision, at_fractions
+from qinikit._core.analysis import Analysis
+from qinikit._core.cautions import why_unidentified
+from qinikit._core.curve import area_difference
+from qinikit._core.fit import Fit
+from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._errors import Caution
+from qinikit.estimators._additive import ADDITIVE
+from qinikit.estimators._naive import NAIVE
+from qinikit.estimators._rule import Estimator
+
+#: Fewer wholly untreated clusters than this share leave the start of a curve vague.
+_SCARCE = 0.02
+#: An interval counts as uneven if one side is longer than the other by this share.
+_UNEVEN = 0.1
+
+
+class Verdict(Enum):
+    """What the data say of one policy."""
+
+    GAIN = auto()
+    LOSS = auto()
+    UNCLEAR = auto()  # the interval holds 0
+    UNBOUNDED = auto()  # it holds 0, and reaches the largest possible gain
+    NOBODY = auto()  # the policy treats no unit
+    NOT_IDENTIFIED = auto()
+    SAME_OUTCOME = auto()  # in every row
+    SAME_TOTAL = auto()  # in every cluster
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One policy's gain, and what it rests on."""
+
+    decision: Decision
+    verdict: Verdict
+    words: Words
+    estimator: Estimator
+    rests_on: Estimator | None  # whose premise the figure needs; None if it needs none
+    assumes_more: bool  # whether the user chose that premise, and not "auto"
+    name: str | None  # of the policy, if it is not a cut of a ranking
+    by_spend: bool  # whether a fraction is a share of the cost, and not of the units
+    priced: bool  # whether the user said what treating costs
+    constant: float | None  # the outcome or the total, if it never varies
+    limits: str  # what the design cannot show, if it cannot show this policy
+    one_sided: bool  # whether the interval takes a jump to have the sign of the effect
+    contradicted: bool = False  # whether the data contradict the premise
+    safer: Decision | None = None  # what "auto" gives, where that would change the user's mind
+    #: In a trial of thresholds, the cheapest tested policy that the given budget does not pay for.
+    unaffordable: Decision | None = None
+
+    @property
+    def premise(self) -> str:
+        return "" if self.rests_on is None else self.rests_on.premise
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """One row of the table of assumptions, at one policy."""
+
+    estimator: Estimator
+    call: dict[str, Any]  # the arguments that give this figure
+    gain: Decision | None
+    gap: Gap | None
+    used: bool
+    contradicted: bool
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What the experiment lacked. If it lacked neither of these, it was only too small."""
+
+    shares: tuple[float, float] | None  # the lowest and highest, if they stop short of 0 or 1
+    untreated: float | None  # the wholly untreated clusters, if they are scarce
+    n_clusters: int
+    has_shares: bool  # whether `spillover` has shares to compare
+
+    @property
+    def by_design(self) -> bool:
+        return self.shares is not None or self.untreated is not None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A reading, the same policy under other assumptions, and the ways to learn more."""
+
+    reading: Reading
+    rows: tuple[Assumed, ...]
+    stronger: Assumed | None  # the weakest further assumption that settles the sign
+    shortfall: Shortfall | None  # where the answer that assumes least is vague
+    widened: bool  # whether few or lopsided clusters widened the interval
+    centred: bool  # whether the reading's own outcome was centred, as that of the other rows is
+    has_gaps: bool  # whether the design cannot show some points of the curve
+    cautions: tuple[Caution, ...]
+    analysis: Analysis  # only to describe the experiment
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether the reader is left without the sign of the gain."""
+        return (self.reading.safer or self.reading.decision).includes_zero
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a curve was estimated."""
+
+    estimator: Estimator
+    reason: str  # why "auto" chose it
+    beta_rule: str | None  # the rule that chose β
+    has_cost: bool
+    analysis: Analysis
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """What an outcome model did, or what centring would do if `model` is None."""
+
+    model: str | None
+    folds: int
+    variance_kept: float | None = None  # None on Dask, where it would take another pass
+    r_squared: float | None = None
+
+
+def quoted_fraction(fit: Fit) -> float:
+    """A quarter, or else the nearest step that the design can show."""
+    if fit.analysis.names.ranked_by == "policy":
+        return float(fit.fractions[-1])  # its curve has two points: nobody, and the policy
+    near = sorted(fit.steps, key=lambda f: abs(f - 0.25) + (f < 0.25))
+    known = (f for f in near if not math.isnan(gain_at(fit, f).estimate))
+    return next(known, float(fit.fractions[fit.gain.identified][-1]))
+
+
+def _rests_on(fit: Fit) -> Estimator | None:
+    estimator, analysis = fit.estimator, fit.analysis
+    if analysis.largest == 1 and not analysis.names.eligible:
+        return NAIVE
+    exact = estimator.order >= analysis.largest or analysis.assignment.exact
+    return None if exact and not estimator.by_unit else estimator
+
+
+def _holds_anything(fit: Fit, gain: Estimate, scale: float) -> bool:
+    most = (1 - 1e-9) * scale * fit.analysis.most_gain
+    return gain.lower <= -most and most <= gain.upper
+
+
+def _verdict(fit: Fit, gain: Decision, scale: float) -> Verdict:
+    analysis = fit.analysis
+    if math.isnan(gain.estimate):
+        return Verdict.NOT_IDENTIFIED
+    if not gain.fraction:
+        return Verdict.NOBODY
+    if analysis.same_outcome is not None or not analysis.has_outcome:
+        return Verdict.SAME_OUTCOME
+    if analysis.same_total is not None:
+        return Verdict.SAME_TOTAL
+    if gain.includes_zero:
+        reaches_most = gain.upper >= (1 - 1e-9) * scale * analysis.most_gain
+        return Verdict.UNBOUNDED if reaches_most else Verdict.UNCLEAR
+    return Verdict.GAIN if gain.estimate > 0 else Verdict.LOSS
+
+
+def is_uneven(gain: Estimate) -> bool:
+    down, up = gain.estimate - gain.lower, gain.upper - gain.estimate
+    return abs(up - down) > _UNEVEN * min(up, down)
+
+
+def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Reading:
+    """If `checked`, other estimators are run on the same rows, to test this one's premise."""
+    analysis, scale = fit.analysis, fit.scale(words.per)
+    verdict = _verdict(fit, decision, scale)
+    constant = analysis.same_total if verdict is Verdict.SAME_TOTAL else analysis.same_outcome
+    unknown = verdict is Verdict.NOT_IDENTIFIED
+    found = Reading(
+        decision,
+        verdict,
+        words,
+        fit.estimator,
+        _rests_on(fit),
+        assumes_more=not fit.reason or analysis.largest == 1,
+        name=fit.score_name if analysis.names.ranked_by == "policy" else None,
+        by_spend=fit.cuts.axis.by_spend,
+        priced=fit.has_cost,
+        constant=constant,
+        limits=why_unidentified(analysis, fit.estimator) if unknown else "",
+        one_sided=fit.assumes_no_harm and is_uneven(decision),
+    )
+    if not checked or fit.reason or not is_estimated(verdict):
+        return found
+    contradicted = any(row.used and row.contradicted for row in assumptions(fit))
+    safer = None
+    has_rivals = fit.estimator is ADDITIVE and analysis.largest > 1 and analysis.reachable
+    if (contradicted or has_rivals) and (safe := safe_fit(fit)):
+        other = gain_at(safe, decision.fraction, scale)
+        outside = not decision.lower <= other.estimate <= decision.upper
+        differs = contradicted or outside or other.includes_zero != decision.includes_zero
+        safer = other if differs and not math.isnan(other.estimate) else None
+    return replace(found, contradicted=contradicted, safer=safer)
+
+
+def is_estimated(verdict: Verdict) -> bool:
+    """Whether the answer is an estimate, and so depends on the estimator."""
+    return verdict in (Verdict.GAIN, Verdict.LOSS, Verdict.UNCLEAR, Verdict.UNBOUNDED)
+
+
+def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
+    """In a trial of thresholds, the tested policy that comes after this one."""
+    dearer = fit.fractions[fit.gain.identified & (fit.fractions > decision.fraction)]
+    if fit.analysis.assignment.policy_trial is None or not len(dearer):
+        return None
+    return at_fractions(fit, [float(dearer[0])], fit.scale(per))[0]
+
+
+def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
+    estimator, analysis = row.estimator, fit.analysis
+    call = {"estimator": estimator.name}
+    if estimator.ridge and estimator.ridge.flexibility > 1:
+        call = {"estimator": "auto"}
+    elif not (estimator.ridge or analysis.has_model or (row.used and not fit.augmented)):
+        call["model"] = "mean"
+    gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
+    if gain is not None and math.isnan(gain.estimate):
+        gain, gap = None, Gap.NOT_IDENTIFIED
+    elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
+        gain, gap = None, Gap.UNBOUNDED
+    return Assumed(estimator, call, gain, gap, row.used, row.contradicted)
+
+
+def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
+    used = next((place for place, row in enumerate(rows) if row.used), len(rows))
+    for row in rows[used + 1 :]:
+        # Without the user's model, a row of another level has other residuals than its call.
+        repeatable = fit.analysis.can_refit or row.estimator.by_unit == fit.estimator.by_unit
+        allowed = row.estimator.order and repeatable and not row.contradicted
+        if allowed and row.gain is not None and not row.gain.includes_zero:
+            return row
+    return None
+
+
+def _shortfall(analysis: Analysis) -> Shortfall:
+    shares = {share for design in analysis.assignment.designs for share in design.shares}
+    found = Shortfall(None, None, analysis.n_clusters, has_shares=False)
+    if analysis.largest == 1 or analysis.assignment.exact:
+        return found
+    varied = any(len(design.shares) > 1 for design in analysis.assignment.designs)
+    if varied and (min(shares) > 0 or max(shares) < 1):
+        has_shares = analysis.names.saturation is not None
+        return replace(found, shares=(min(shares), max(shares)), has_shares=has_shares)
+    if analysis.untreated_clusters < _SCARCE * analysis.n_clusters:
+        return replace(found, untreated=analysis.untreated_clusters)
+    return found
+
+
+def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) -> Answer:
+    analysis, words = fit.analysis, words or Words.of(fit.analysis)
+    fraction, scale = quoted_fraction(fit) if fraction is None else fraction, fit.scale(words.per)
+    reading = read(fit, gain_at(fit, fraction, scale), words)
+    constant = reading.verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL)
+    listed = assumptions(fit) if reading.verdict is not Verdict.SAME_OUTCOME else []
+    rows = tuple(_assumed(fit, row, fraction, scale) for row in listed)
+    stronger, shortfall = None, None
+    safe = safe_fit(fit) if rows else fit
+    if is_estimated(reading.verdict) and analysis.reachable and safe is not None:
+        gain = gain_at(safe, fraction, scale)
+        if gain.includes_zero or gain.upper - gain.lower > abs(gain.estimate):
+            shortfall = _shortfall(analysis)
+        if reading.decision.includes_zero and (reading.safer or reading.decision).includes_zero:
+            stronger = _stronger(fit, rows)
+    point = int(abs(fit.fractions - fraction).argmin())
+    widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
+    shape = widened, fit.augmented, not fit.gain.identified.all()
+    return Answer(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis)
+
+
+def allowing_for(picks: int, gain: Decision, most: float) -> Decision:
+    """The interval that holds although this gain was the best of `picks` (Bonferroni).
+
+    It stops at ±`most`, the largest possible gain.
+    """
+    stretch = normal_quantile(1 - (1 - gain.level) / picks) / normal_quantile(gain.level)
+    lower, upper = (gain.estimate + stretch * (x - gain.estimate) for x in (gain.lower, gain.upper))
+    lower, upper = max(lower, min(-most, gain.lower)), min(upper, max(most, gain.upper))
+    return gain if picks == 1 else replace(gain, lower=lower, upper=upper)
+
+
+def method_of(fit: Fit) -> Method:
+    rule = None if fit.choice is None else fit.choice.rule
+    return Method(fit.estimator, fit.reason, rule, fit.cost is not None, fit.analysis)
+
+
+def augmentation_of(fit: Fit) -> Augmentation | None:
+    """None where there is nothing to say."""
+    analysis, response = fit.analysis, fit.responses[0]
+    found = Augmentation(response.model, analysis.request.folds)
+    constant = analysis.same_total is not None or analysis.same_outcome is not None
+    if constant or (response.prior and response.model == "mean"):
+        return None
+    if not analysis.in_memory:
+        return found if fit.augmented else None
+    kept = variance_kept(fit)
+    if fit.augmented:
+        return replace(found, variance_kept=kept, r_squared=r_squared(fit))
+    worthwhile = kept < 0.5 and not fit.gain.intervals.poor_overlap
+    return replace(found, variance_kept=kept) if worthwhile else None
+
+
+class Lead(Enum):
+    CLEAR = auto()
+    UNCLEAR = auto()
+    SAME = auto()  # the two curves are equal
+    NOT_IDENTIFIED = auto()
+
+
+@dataclass(frozen=True)
+class Contest:
+    """How the score with the largest area stands against the others."""
+
+    lead: Lead
+    best: str
+    rival: str  # the one that it could not be told from, or else the runner-up
+    scores: int
+    limits: str = ""  # what the design cannot show
+
+
+def contest(fits: Mapping[str, Fit]) -> Contest:
+    """`fits` has the largest area first."""
+    (best, fit), *others = fits.items()
+    # The leader was picked from among all pairs, so the test allows for their number.
+    alarm = (1 - fit.analysis.request.level) / math.comb(len(fits), 2)
+    for name, rival in others:
+        gap = area_difference(fit.gain, rival.gain).estimate()
+        if math.isnan(gap.estimate):
+            limits = why_unidentified(fit.analysis, fit.estimator)
+            return Contest(Lead.NOT_IDENTIFIED, best, name, len(fits), limits)
+        if max(gap.se, abs(gap.estimate)) <= 1e-9 * fit.gain.area.se:
+            return Contest(Lead.SAME, best, name, len(fits))
+        if not gap.p_value < alarm:
+            return Contest(Lead.UNCLEAR, best, name, len(fits))
+    return Contest(Lead.CLEAR, best, others[0][0], len(fits))
+
+
+def most_trusted(fits: Mapping[str, Fit]) -> str:
+    """The estimator that assumes least, of those that the data support."""
+
+    def trust(name: str) -> tuple[Any, ...]:
+        fit = fits[name]
+        supported = fit.gain.identified.all() and not fit.gain.intervals.mostly_too_few
+        smooth = fit.estimator.ridge is not None and not fit.estimator.by_unit
+        return fit.valid, bool(fit.reason), supported, smooth, fit.estimator.order
+
+    return max(fits, key=trust)

@@ -1,0 +1,107 @@
+"""A curve's pages: each gathers findings, and hands them to the functions that word them."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from qinikit._analyses.about import Words
+from qinikit._analyses.curve import findings, wording
+from qinikit._analyses.curve.assumptions import gain_at
+from qinikit._analyses.curve.decision import Decision
+from qinikit._core.cautions import why_unidentified
+from qinikit._core.fit import Fit
+from qinikit._display import text
+from qinikit._display.numbers import code, with_span
+from qinikit._display.text import Text
+
+
+def heading(fit: Fit) -> str:
+    if not fit.valid:
+        return wording.NO_CURVE
+    names = fit.analysis.names
+    per_cost = f" per {names.expected_cost}" if names.expected_cost else ""
+    return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}"
+
+
+def gaps(fit: Fit) -> str:
+    identified = fit.gain.identified[1:]
+    if identified.all():
+        return ""
+    return (
+        f"{(~identified).sum():,} of the {len(identified):,} points are not identified, and have "
+        f"no number. {why_unidentified(fit.analysis, fit.estimator)}"
+    )
+
+
+def area(fit: Fit) -> tuple[str, str]:
+    """The area under the curve, or else why points are missing."""
+    return ("Gaps", gaps(fit)) if gaps(fit) else ("Area", with_span(fit.gain.area))
+
+
+def baseline_note(fit: Fit) -> str:
+    if fit.estimator.order > 1 or fit.estimator.ridge or fit.analysis.largest == 1:
+        return ""
+    return (
+        f"The {fit.estimator.title} estimator's random baseline is straight by assumption: it "
+        'cannot see the curvature that interference causes. estimator="auto" can.'
+    )
+
+
+def _budget(fit: Fit) -> str:
+    names = fit.analysis.names
+    how = f"uniform cost, {fit.analysis.request.max_budget:g} for treating all"
+    if names.cost:
+        how = f"estimated from {code(names.cost)}, under the same assumption"
+    elif fit.known_cost and names.expected_cost:
+        how = f"known, from {code(names.expected_cost)}"
+    elif fit.known_cost:
+        how = "1 for each unit treated"
+    if fit.cuts.axis.by_spend:
+        how += "; a fraction is a share of the full expected spend"
+    return how
+
+
+def refusal(fit: Fit) -> Text:
+    return wording.refusal(fit.cautions, fit.analysis)
+
+
+def brief(fit: Fit, fraction: float | None = None) -> Text:
+    return wording.brief(findings.answer(fit, fraction)) if fit.valid else refusal(fit)
+
+
+def summary(fit: Fit) -> Text:
+    if not fit.valid:
+        return refusal(fit)
+    found = findings.answer(fit)
+    pairs = [("Score", code(fit.score_name)), *wording.method_facts(findings.method_of(fit))]
+    pairs += [("Budget", _budget(fit)), *wording.augmentation_facts(findings.augmentation_of(fit))]
+    steps = [gain_at(fit, fraction) for fraction in fit.steps]
+    return text.page(
+        wording.brief(found),
+        text.folded(
+            "The data and the method",
+            text.wrapped(wording.notes(found)),
+            text.facts([*pairs, area(fit)]),
+        ),
+        text.folded("The gain at other budgets", wording.steps_table(steps, found.reading.words)),
+    )
+
+
+def decision_text(fit: Fit, decision: Decision, per: Any, budget: float | None = None) -> str:
+    """`budget` is the one that was asked for. Dask would take minutes to try other estimators."""
+    words = Words.of(fit.analysis, per)
+    reading = findings.read(fit, decision, words, checked=fit.analysis.in_memory)
+    if budget is not None and not math.isclose(budget, decision.budget):
+        reading = replace(reading, unaffordable=findings.next_step(fit, decision, per))
+    return wording.decision_text(reading)
+
+
+def worded(fit: Fit, decision: Decision, per: Any, budget: float | None = None) -> Decision:
+    """The decision, which now prints as a sentence."""
+    if fit.valid:
+        bare = replace(decision)  # so that the decision and its text do not refer to each other
+        said = text.Lazy(lambda: decision_text(fit, bare, per, budget))
+        if fit.reason or not fit.analysis.in_memory:  # that runs no other estimator, so is quick
+            said.read()
+        object.__setattr__(decision, "_text", said)
+    return decision

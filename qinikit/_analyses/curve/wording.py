@@ -1,0 +1,440 @@
+"""The findings of a curve in words, for the analyst. Nothing here works out a number."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from qinikit._analyses import about
+from qinikit._analyses.about import Words, singular
+from qinikit._analyses.curve.assumptions import Gap
+from qinikit._analyses.curve.decision import Decision
+from qinikit._analyses.curve.findings import (
+    Answer,
+    Assumed,
+    Augmentation,
+    Contest,
+    Lead,
+    Method,
+    Reading,
+    Shortfall,
+    Verdict,
+    is_estimated,
+    is_uneven,
+)
+from qinikit._core.analysis import Analysis
+from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.ranking import FREE
+from qinikit._display import text
+from qinikit._display.numbers import capital, code, end, interval, number, percent, with_span
+from qinikit._display.text import Text
+from qinikit._errors import Caution
+
+NO_CURVE = "No valid curve: the data contradict the design"
+GAPS = {
+    Gap.NEEDS_UNIT_OUTCOMES: "needs units' outcomes",
+    Gap.NEEDS_ONE_PROPENSITY: "needs one propensity",
+    Gap.UNSUPPORTED: "not supported here",
+    Gap.FEW_MATCHES: "too few clusters match",
+    Gap.INVALID: "not valid here",
+    Gap.NOT_IDENTIFIED: "design cannot show it",
+    Gap.UNBOUNDED: "could be anything",
+}
+
+
+def policy(reading: Reading, decision: Decision | None = None) -> str:
+    """Such as "treating the top 25% of units"."""
+    decision, units = decision or reading.decision, reading.words.treatable
+    if reading.name is not None:
+        return f"the policy {code(reading.name)}"
+    if decision.arms and decision.fraction:
+        total, arms = sum(decision.arms.values()), list(decision.arms.items())[1:]
+        given = " and ".join(f"“{arm}” to {percent(n / total)}" for arm, n in arms if n)
+        return f"giving {given} of {reading.words.units}"
+    if decision.fraction in (0, 1):
+        return f"treating {'all' if decision.fraction else 'no'} {units}"
+    if reading.by_spend:
+        return f"spending {percent(decision.fraction)} of the cost of treating all"
+    return f"treating the top {percent(decision.fraction)} of {units}"
+
+
+def first_treated(words: Words) -> str:
+    """What an uneven interval assumes."""
+    return f"each {words.cluster}'s first and last treated units do no harm"
+
+
+def _premises(reading: Reading) -> str:
+    if reading.contradicted:
+        return f"{reading.premise}, which the data contradict"
+    if reading.one_sided:
+        return f"{reading.premise} and {first_treated(reading.words)}"
+    return reading.premise
+
+
+def condition(reading: Reading) -> str:
+    """Such as ", if effects add up"; nothing where no assumption is needed."""
+    return f", if {_premises(reading)}" if reading.premise else ""
+
+
+def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list[str]:
+    """What something does to the outcome. The figures are always those of the gain."""
+    outcome, amount = code(words.outcome), number(gain.estimate, gain)
+    if gain.includes_zero:
+        return [
+            f"{capital(what)} shows no clear effect on {outcome}.",
+            f"It gains at most {end(gain.upper, gain)} {words.scale} (estimate {amount}, "
+            f"{interval(gain)}){condition}.",
+        ]
+    verb = "increases" if words.rises(gain.estimate) else "decreases"
+    size = f" by {amount}" if gain.estimate > 0 else f": the gain is {amount}"
+    return [f"{capital(what)} {verb} {outcome}{size} {words.scale} ({interval(gain)}){condition}."]
+
+
+def never_varies(reading: Reading, outcome: str) -> str:
+    """Where the outcome is the same in every row, or its total in every cluster."""
+    words, value = reading.words, reading.constant or 0.0
+    value = -value if words.lower_is_better else value
+    if reading.verdict is Verdict.SAME_OUTCOME:
+        return f"These data cannot show any gain, because {outcome} is {number(value)} in every row"
+    return (
+        f"Every policy gains exactly 0: each {words.cluster} has the same total of {outcome}, "
+        f"{number(value)}, so treatment can only move it between {words.units}"
+    )
+
+
+def selected(words: Words) -> str:
+    return (
+        f"If {words.clusters} with another total were left out of the data, put them back: they "
+        "hold the effect."
+    )
+
+
+def sentences(reading: Reading) -> list[str]:
+    """The answer itself. Its first sentence can stand alone."""
+    decision, words, what = reading.decision, reading.words, policy(reading)
+    match reading.verdict:
+        case Verdict.NOT_IDENTIFIED:
+            return [f"This design cannot show the effect of {what}.", reading.limits]
+        case Verdict.NOBODY if reading.name is not None:
+            return [f"{capital(what)} treats no unit, so it gains nothing."]
+        case Verdict.NOBODY if reading.unaffordable is not None:
+            return ["This budget pays for none of the policies that were tested.", dearer(reading)]
+        case Verdict.NOBODY:
+            return [f"{capital(what)} gains nothing."]
+        case Verdict.SAME_OUTCOME:
+            return [f"{never_varies(reading, code(words.outcome))}."]
+        case Verdict.SAME_TOTAL:
+            cause = "only noise" if decision.includes_zero else "wrong"
+            stray = (
+                f"For {what}, the {reading.estimator.title} estimator gives {with_span(decision)} "
+                f"{words.scale}, which is {cause}."
+            )
+            lead = f"{never_varies(reading, code(words.outcome))}."
+            return [lead, stray if decision.estimate else "", selected(words)]
+        case Verdict.UNBOUNDED:
+            found = [
+                f"These data cannot tell what {what} does to {code(words.outcome)}.",
+                f"The estimated gain is {number(decision.estimate, decision)} {words.scale} "
+                f"({interval(decision)}){condition(reading)}.",
+            ]
+        case _:
+            found = effect(what, decision, words, condition(reading))
+    if reading.safer is not None:
+        found.append(f'estimator="auto" assumes less, and gives {with_span(reading.safer)}.')
+    return found
+
+
+def dearer(reading: Reading) -> str:
+    step = reading.unaffordable
+    if step is None:
+        return ""
+    which = "next policy that was tested" if reading.decision.fraction else "cheapest"
+    cost = f"{number(step.budget)} {reading.words.scale}"
+    return f"The {which}, {policy(reading, step)}, costs {cost}."
+
+
+def rule(decision: Decision, units: str = "units") -> str:
+    """Such as "treats the units with scores of 0.6 and up"."""
+    if decision.arms:
+        return f"takes {decision.rule}"
+    if decision.fraction == 1:
+        return f"treats every {singular(units)}"
+    whom = "" if abs(decision.threshold) == FREE else f"the {units} with "
+    return f"treats {whom}{decision.rule}"
+
+
+def price(reading: Reading) -> str:
+    cost = reading.decision.cost
+    if cost is None or not reading.priced or math.isnan(cost.estimate):
+        return ""
+    return f"It costs {with_span(cost)} {reading.words.scale}."
+
+
+def decision_text(reading: Reading) -> str:
+    """What `at` prints. It describes the policy, and does not advise it."""
+    decision, how = reading.decision, []
+    if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
+        how = [f"This policy {rule(decision, reading.words.treatable)}."]
+        if decision.arms:
+            arms = list(decision.arms.items())[1:]
+            how.append(f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms)}.")
+        how += [price(reading), dearer(reading)]
+    return str(text.wrapped(" ".join(filter(None, part)) for part in (sentences(reading), how)))
+
+
+def cell(row: Assumed) -> str:
+    return GAPS[row.gap] if row.gap else with_span(row.gain)  # type: ignore[arg-type]
+
+
+def remark(row: Assumed) -> str:
+    return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
+
+
+def table(found: Answer) -> pd.DataFrame:
+    reading = found.reading
+    gain = "gain" if reading.name else f"gain at {percent(reading.decision.fraction)}"
+    rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
+    return pd.DataFrame(rows, columns=["If …", gain, "estimator=", ""])
+
+
+def lacking(shortfall: Shortfall, words: Words) -> str:
+    """What the experiment lacked, and the experiment that would not."""
+    noun = words.cluster
+    better = f"An experiment in which each {noun} draws its treated share, from none to all, would"
+    if shortfall.shares is not None:
+        low, high = shortfall.shares
+        ends = [f"below {low:.0%}" if low > 0 else "", f"above {high:.0%}" if high < 1 else ""]
+        return (
+            f"No {noun} drew a treated share {' or '.join(filter(None, ends))}. {better} tell more."
+        )
+    if shortfall.untreated is not None:
+        few = (
+            f"only about {shortfall.untreated:,.0f}" if shortfall.untreated >= 1.5 else "hardly any"
+        )
+        return (
+            f"The design leaves {few} of the {shortfall.n_clusters:,} {words.clusters} wholly "
+            f"untreated, and every gain is measured from those. {better} tell more."
+        )
+    return f"More {words.clusters} would narrow the interval."
+
+
+def way_forward(found: Answer) -> list[str]:
+    """What more must be assumed for a clear answer, and what experiment would give one."""
+    lines, row, shortfall = [], found.stronger, found.shortfall
+    if row is not None and row.gain is not None:
+        call = ", ".join(f'{name}="{value}"' for name, value in row.call.items())
+        lines.append(
+            f"If you can assume that {row.estimator.premise}, the gain is {with_span(row.gain)}: "
+            f"pass {call}. The data cannot confirm that assumption."
+        )
+    if shortfall is not None and found.unsettled:
+        plan = "says how large it must be" if shortfall.by_design else "says how many it takes"
+        line = f"{lacking(shortfall, found.reading.words)} qinikit.plan {plan}."
+        if shortfall.has_shares:
+            line += " df.qini.spillover compares the shares that were run."
+        lines.append(line)
+    return lines
+
+
+def width_note(found: Answer) -> str:
+    """Why the interval is not ±1.96 standard errors, in parts that add up to it."""
+    gain = found.reading.decision
+    z, down, up = (
+        normal_quantile(gain.level),
+        gain.estimate - gain.lower,
+        gain.upper - gain.estimate,
+    )
+    noise = z * gain.se
+    usual = all(math.isclose(side, noise, rel_tol=0.02) for side in (down, up))
+    if usual or not gain.se > 0 or not is_estimated(found.reading.verdict):
+        return ""
+
+    def size(margin: float) -> str:
+        return end(margin, gain)
+
+    reach = f"{size(down)} below the estimate and {size(up)} above it"
+    if not is_uneven(gain):
+        reach = f"about {size((down + up) / 2)} on each side"
+    note = (
+        f"The interval reaches {reach}. Noise alone would give {size(noise)} on each side, which "
+        f"is {z:.3g} standard errors."
+    )
+    causes = []
+    if gain.allowance:
+        causes.append("for bias, from curvature that the experiment cannot measure")
+    if found.widened:
+        causes.append("for a few clusters that carry much of the weight")
+    elif found.analysis.names.unit:
+        causes.append("for the small number of units that were randomised")
+    if causes and max(down, up) > noise:
+        note += f" The rest allows {', and '.join(causes)}."
+    if min(down, up) < 0.98 * noise:
+        note += " The interval stops at the largest change that a 0/1 outcome allows."
+    return note
+
+
+def notes(found: Answer) -> list[str]:
+    """What the summary adds to the answer."""
+    analysis, words = found.analysis, found.reading.words
+    lines = [about.experiment(analysis, words), width_note(found)]
+    if found.shortfall is not None and found.shortfall.by_design and not found.unsettled:
+        lines.append(lacking(found.shortfall, words))
+    if any(row.contradicted for row in found.rows) and found.reading.name is None:
+        lines.append(
+            "An assumption is contradicted if its curve differs from one that assumes less. The "
+            "difference may lie at another budget than the one in the table."
+        )
+    if any("model" in row.call and row.gain and not row.used for row in found.rows):
+        which = "The table's rows" if found.centred else "The table's other rows"
+        lines.append(
+            f"{which} subtract the mean outcome first, which lowers their variance. To repeat "
+            'one, pass its estimator and model="mean".'
+        )
+    if analysis.names.unit:
+        lines.append(
+            f"Each value of {code(analysis.names.unit)} was randomised once, and the interval "
+            f"allows for that. It assumes that units affect each other only within one "
+            f"{words.cluster}."
+        )
+    return lines
+
+
+def brief(found: Answer, *more: str) -> Text:
+    """What `print` gives: the answer, the table of assumptions and any warning."""
+    analysis = found.analysis
+    lead = [*sentences(found.reading), *more]
+    if found.cautions:
+        lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
+    advice = way_forward(found)
+    if found.has_gaps and found.reading.verdict is not Verdict.NOT_IDENTIFIED:
+        advice.append("The design cannot show the whole curve, and summary() says why.")
+    if not analysis.reachable:
+        advice.append("The Dask cluster has closed, so other assumptions cannot be tried.")
+    elif analysis.largest == 1 and not analysis.names.eligible:
+        advice.append("Each row stands alone. If units can affect each other, name their cluster.")
+    return text.page(
+        text.headline(*lead),
+        text.table(table(found), left=True),
+        text.wrapped(advice),
+        text.facts(about.warning_facts(found.cautions)),
+    )
+
+
+def contest_sentences(found: Contest, reading: Reading) -> list[str]:
+    """Whether the score with the largest area is the best. `reading` is that score's."""
+    best, rival = f"“{found.best}”", f"“{found.rival}”"
+    if not is_estimated(reading.verdict):
+        return []
+    follow = f"The figures that follow are for {best}."
+    match found.lead:
+        case Lead.NOT_IDENTIFIED:
+            return [
+                f"This design cannot show whether {best} ranks units better than {rival}.",
+                found.limits,
+                follow,
+            ]
+        case Lead.SAME:
+            return [f"{best} and {rival} give the same curve.", follow]
+        case Lead.UNCLEAR:
+            many = f", among {found.scores} scores" if found.scores > 2 else ""
+            return [
+                f"These data cannot tell whether {best} ranks units better than {rival}.",
+                f"Its area under the curve is larger, but by no more than chance could give{many}.",
+                follow,
+            ]
+    rest = rival if found.scores == 2 else f"the other {found.scores - 1} scores"
+    return [
+        f"{best} ranks units better than {rest}.",
+        f"Its area under the curve is larger by more than chance could give{condition(reading)}.",
+        follow,
+    ]
+
+
+def caption(reading: Reading, has_warning: bool, has_gaps: bool, shading: str) -> str:
+    """The line under a chart's title."""
+    if reading.verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
+        return f"{never_varies(reading, reading.words.outcome)}."
+    parts = ["With no assumption on how units interfere."]
+    if reading.premise:
+        parts = [f"If {_premises(reading)}."]
+    if reading.safer is not None:
+        place = percent(reading.decision.fraction)
+        parts.append(f'At {place}, estimator="auto" gives {with_span(reading.safer)}.')
+    if has_warning or has_gaps:
+        parts.append(
+            f"See {'the warning' if has_warning else 'why points are missing'} in summary()."
+        )
+    elif shading and reading.safer is None:
+        parts.append(f"The shading is {shading}.")
+    return " ".join(parts)
+
+
+def method_facts(method: Method) -> list[tuple[str, str]]:
+    analysis = method.analysis
+    pairs = [("Estimator", method.estimator.title)]
+    if method.reason:
+        pairs.append(("Chosen", f'by estimator="auto". {method.reason}'))
+    assumes = method.estimator.assumption
+    if analysis.largest > 1:
+        assumes += " Each cluster is here with all its units: split data by cluster, never by row."
+    assumes += f" The {analysis.names.ranked_by} was not fitted on these rows."
+    pairs.append(("Assumes", assumes))
+    if method.beta_rule is not None:
+        how = (
+            f'by beta="{method.beta_rule}". The intervals treat β as fixed, and leave out any '
+            "bias that the data could not detect, so they can be too narrow."
+        )
+        if method.has_cost:
+            how += " The rule looks at the gain alone; diagnose() also tests the cost."
+        pairs.append(("β chosen", how))
+    return pairs + about.data_facts(analysis)
+
+
+def augmentation_facts(found: Augmentation | None) -> list[tuple[str, str]]:
+    if found is None:
+        return []
+    kept = found.variance_kept
+    if kept is None:
+        return [("Augmentation", "The mean outcome was subtracted.")]
+    if found.model is None:
+        tip = f'model="mean" subtracts the mean outcome, which would save {1 - kept:.0%}'
+        return [("Tip", f"{tip} of the variance.")]
+    change = f"saved {1 - kept:.0%} of" if kept <= 1 else f"added {kept - 1:.0%} to"
+    model = "Subtracting the mean outcome"
+    if found.model != "mean":
+        fitted = f"{found.folds} folds, out-of-fold R² {round(found.r_squared or 0, 2) + 0.0:.2f}"
+        model = f"The {found.model} model ({fitted})"
+    return [("Augmentation", f"{model} {change} the variance.")]
+
+
+def steps_table(steps: Sequence[Decision], words: Words) -> Text:
+    def row(step: Decision) -> dict[str, str]:
+        known = not math.isnan(step.estimate)
+        return {
+            "fraction": f"{step.fraction:.3g}",
+            "threshold": step._rule.cut if step._rule else "",
+            "tie_share": f"{step.tie_share:.3g}",
+            "budget": "" if math.isnan(step.budget) else number(step.budget, step.cost),
+            "gain": number(step.estimate, step) if known else "not shown",
+            "se": number(float(f"{step.se:.2g}")) if known else "",
+            "lower": end(step.lower, step) if known else "",
+            "upper": end(step.upper, step) if known else "",
+        }
+
+    frame = pd.DataFrame(map(row, steps))
+    if all(step.tie_share == 1 for step in steps):
+        frame = frame.drop(columns="tie_share")
+    title = (
+        f"The highest scores are treated first. Figures are {words.scale}, with "
+        f"{100 * steps[0].level:g}% intervals."
+    )
+    return text.table(frame, title)
+
+
+def refusal(cautions: Sequence[Caution], analysis: Analysis) -> Text:
+    """In place of a summary, where the data contradict the design."""
+    return text.page(
+        text.headline("No valid result: the data contradict the design."),
+        text.facts([("Not valid", str(cautions[0])), *about.warning_facts(cautions[1:])]),
+        text.facts(about.data_facts(analysis)),
+    )

@@ -1,0 +1,1 @@
+"""Which estimators an experiment can support."""

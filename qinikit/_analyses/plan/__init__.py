@@ -1,0 +1,1 @@
+"""Before an experiment: which design, and how many clusters."""

@@ -1,0 +1,197 @@
+"""`value`: the value V(π) and the cost of one policy, where a curve gives only its gain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qinikit._analyses.curve import findings, pages, wording
+from qinikit._core.analysis import analyse
+from qinikit._core.bias import Bias, missed_shapes
+from qinikit._core.cautions import support_cautions
+from qinikit._core.curve import figure_sums
+from qinikit._core.estimate import estimate
+from qinikit._core.fit import Fit
+from qinikit._core.intervals import Estimate, Intervals, Tails, intervals_of
+from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
+from qinikit._core.terms import Steps
+from qinikit._display import text
+from qinikit._display.numbers import code, percent, with_span
+from qinikit._errors import Caution, warn
+from qinikit._help import (
+    Beta,
+    Column,
+    Columns,
+    Frame,
+    Level,
+    Method,
+    Missing,
+    Model,
+    Values,
+    documented,
+)
+from qinikit._inputs.request import Request
+from qinikit._inputs.scope import Scorer
+from qinikit.designs._design import Designs
+from qinikit.estimators._registry import look_up
+
+
+def value_of(fit: Fit) -> Intervals:
+    """Each cluster's gain, its term for treating none, and what augmentation took away."""
+    analysis, response, gain = fit.analysis, fit.responses[0], fit.gain
+    assignment, experiment, steps = analysis.assignment, analysis.experiment, gain.terms
+    assert isinstance(steps, Steps)
+    predicted = experiment.totals(experiment.weighted(experiment.outcome - response.values))
+    terms = steps.combine(np.array([0.0, 1.0])) + steps.origin + predicted[steps.layout.clusters]
+    sums, bias, n = figure_sums(assignment, terms, steps.layout), None, analysis.n_clusters
+    if (ridge := fit.estimator.ridge) and (prior := response.prior):
+        gains, origin, units = missed_shapes(assignment, steps.layout, ridge, prior.penalty)
+        bias = Bias.of((gains[-1:] + origin) / units, prior)
+    # A value, unlike a gain, can miss outcome even where it treats none.
+    unseen = unseen_outcome(assignment, fit.estimator, response.values, steps.layout, n)[-1]
+    rare = rare_draws(assignment, response.values, steps.layout, fit.estimator.order == 0)
+    unseen = max(unseen, gain.unseen[-1], never_drawn(rare, len(fit.fractions))[0, -1] / n)
+    most = gain.possible[1]
+    possible = (0 if most < np.inf else -most, most)
+    found = intervals_of(sums, gain.sampling, Tails.of(sums, sums, n), unseen, bias, possible)
+    return replace(found, mean=found.mean + analysis.names.left_out.outcome / analysis.weight)
+
+
+@dataclass(frozen=True, repr=False)
+class PolicyValue:
+    """What a policy earns and costs, per cluster. Made by `value`.
+
+    Attributes
+    ----------
+    value : Estimate
+        V(π), the mean outcome under the policy.
+    cost : Estimate or None
+        C(π), if a cost was named. Like a curve's budget, it is measured from treating none.
+    gain : Estimate
+        V(π) − V(treat none).
+    fraction : float
+        The share of units that the policy treats.
+    """
+
+    value: Estimate
+    cost: Estimate | None
+    gain: Estimate
+    fraction: float
+    #: Until it is read, it keeps the data in memory.
+    _summary: text.Lazy | str = field(compare=False)
+
+    def summary(self) -> str:
+        """What `print` gives, and then the data and the method."""
+        return text.read(self._summary)
+
+    def __repr__(self) -> str:
+        return str(text.page(self.summary()).short)
+
+    def _repr_html_(self) -> str:
+        return text.page(self.summary())._repr_html_()
+
+
+def _brief(fit: Fit, found: findings.Answer, value: Estimate) -> text.Text:
+    reading, words = found.reading, found.reading.words
+    mean = f"The mean {code(fit.analysis.names.outcome)} under it is {with_span(value)}"
+    return wording.brief(
+        found,
+        f"It treats {percent(reading.decision.fraction)} of {words.treatable}."
+        if reading.decision.fraction
+        else "",
+        "" if math.isnan(value.estimate) else f"{mean} {words.scale}.",
+        wording.price(reading),
+    )
+
+
+def _summary(fit: Fit, value: Estimate, cautions: list[Caution]) -> text.Text:
+    if not fit.valid:
+        return pages.refusal(fit)
+    found = replace(findings.answer(fit), cautions=tuple(cautions))
+    brief, pairs = _brief(fit, found, value), wording.method_facts(findings.method_of(fit))
+    details = text.wrapped(wording.notes(found)), text.facts(pairs)
+    return text.page(brief, text.folded("The data and the method", *details))
+
+
+def policy_value(fit: Fit) -> tuple[PolicyValue, list[Caution]]:
+    intervals, fraction, cautions = value_of(fit), float(fit.fractions[-1]), list(fit.cautions)
+    if fit.valid and not fit.gain.intervals.unreliable:
+        cautions += support_cautions(fit, intervals)
+    value, gain = intervals.estimate(), fit.gain.intervals.estimate(point=-1)
+    cost = None if fit.cost is None else fit.cost.intervals.estimate(point=-1)
+    if fit.known_cost:
+        known = float(fit.budget[-1])
+        cost = Estimate(known, 0.0, known, known, gain.level)
+    summary = text.Lazy(partial(_summary, fit, value, cautions))
+    return PolicyValue(value, cost, gain, fraction, summary), cautions
+
+
+@documented()
+def value(
+    df: Frame,
+    formula: str | None = None,
+    *,
+    policy: Column = None,
+    cluster: Columns = None,
+    treatment: Column = None,
+    outcome: Column = None,
+    score: Any = None,
+    cost: Column = None,
+    treated: Any = None,
+    propensity: Values = None,
+    estimator: Method = Request.estimator,
+    beta: Beta = None,
+    covariates: Columns = None,
+    model: Model = None,
+    folds: int = Request.folds,
+    missing: Missing = Request.missing,
+    level: float = Request.level,
+    seed: int = Request.seed,
+    design: Designs = None,
+    saturation: Column = None,
+    strata: Columns = None,
+    control: Any = None,
+    expected_cost: Values = None,
+    weights: Column = None,
+    outcome_per: Level = None,
+    unit: Column = None,
+    eligible: Column = None,
+    **misspelt: Any,
+) -> PolicyValue:
+    """Estimate the value V(π) and the cost C(π) of one policy.
+
+    ``df.qini.value(...)`` is the same call.
+
+    Parameters
+    ----------
+    policy : column name
+        True or 1 for the units to treat; or each unit's arm, as `QiniCurve.policy` gives it. In a
+        formula, ``policy(..)``.
+    score : UpliftModel, optional
+        In place of a policy: treat the units that the model expects to add something.
+
+    Returns
+    -------
+    PolicyValue
+
+    Examples
+    --------
+    >>> import qinikit
+    >>> df = qinikit.simulate(n_buyers=5_000, n_items=3, seed=0).data
+    >>> cheap = df.qini.value("bought ~ treat(treated) + policy(price < 70) + cluster(buyer)")
+    >>> round(cheap.fraction, 1), cheap.value.estimate > cheap.gain.estimate
+    (0.5, True)
+    """
+    if isinstance(score, Scorer) and policy is None:
+        policy, score = score, None
+    request = Request.of_call(locals())
+    chosen = look_up(estimator, beta)
+    fit = estimate(analyse(df, request, "policy"), chosen)
+    fit.analysis.forget_model()
+    result, cautions = policy_value(fit)
+    warn(cautions)
+    return result

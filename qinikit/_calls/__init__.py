@@ -1,1 +1,0 @@
-"""The functions that users call, and the accessors that offer them on a frame."""

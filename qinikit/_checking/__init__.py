@@ -1,1 +1,0 @@
-"""Can I trust it? Assumptions, tests for interference, and spillovers."""

@@ -1,0 +1,229 @@
+"""An experiment with its design checked: what all the curves of one call start from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from qinikit._arrays import Floats
+from qinikit._core.augmentation import check_model, is_binary
+from qinikit._core.bias import Prior
+from qinikit._core.curve import Curve
+from qinikit._core.ranking import Axis, axes_of
+from qinikit._core.variance import Sampling, effective_units, nuisance_products
+from qinikit._errors import QiniError, is_number, one_of
+from qinikit._inputs.experiment import Experiment
+from qinikit._inputs.reading import read_experiment
+from qinikit._inputs.request import DEFAULT_POINTS, Request
+from qinikit._inputs.roles import assign_roles
+from qinikit._parts import summed
+from qinikit._support import check
+from qinikit.designs._assignment import Assignment
+from qinikit.designs._bind import bind_design
+from qinikit.designs._verdict import Verdict, judge
+from qinikit.estimators._rule import Estimator, Ridge
+
+if TYPE_CHECKING:
+    from qinikit._core.fit import Cuts
+    from qinikit._core.responses import Response
+
+    Fitted = tuple[list[Response], Cuts, Curve, Curve | None]
+
+#: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
+_ENOUGH_TO_AGREE = 100
+#: Clusters' sizes respond to the treatment if the two go together by this many standard errors.
+_SIZE_ALARM = 3
+
+
+class Centring(NamedTuple):
+    """What is subtracted from a response."""
+
+    how: Literal["model", "mean", "cross-fitted mean"]
+    by_unit: bool
+    by_size: bool
+
+
+class Grid(NamedTuple):
+    """Which points of which score, and whether the outcome is centred there."""
+
+    score: int
+    n_points: int
+    centred: bool
+
+
+@dataclass(eq=False)
+class Shared:
+    """Work that is done once for all the estimators of a call, and for its table of assumptions.
+
+    It holds no `Fit`, as that cycle would keep the rows alive until a garbage collection.
+    """
+
+    residuals: dict[Centring, list[Response]] = field(default_factory=dict)
+    rarity: dict[str, tuple[float, float]] = field(default_factory=dict)  # by "outcome" or "cost"
+    cuts: dict[Grid, Cuts] = field(default_factory=dict)
+    priors: dict[str, list[Prior]] = field(default_factory=dict)  # by the estimator's name
+    lines: dict[int, list[Curve]] = field(default_factory=dict)  # each score's additive curves
+    #: By the estimator's name and penalty, and the grid.
+    curves: dict[tuple[str, Ridge | None, Grid], Fitted] = field(default_factory=dict)
+    #: By the rule that chooses, such as "auto", and whether it centres: its choice and reasons.
+    choices: dict[tuple[str, bool], tuple[Estimator, dict[str, Any]]] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Analysis:
+    assignment: Assignment
+    verdict: Verdict
+    request: Request  # only its options: see `Request.without_columns`
+    shared: Shared = field(default_factory=Shared, init=False)
+
+    def __post_init__(self) -> None:
+        self.experiment, self.names = self.assignment.experiment, self.assignment.experiment.names
+        found = _describe(self.assignment)
+        self.sizes: dict[int, int] = found["sizes"]  # the number of clusters of each size
+        self.n_clusters, self.largest = sum(self.sizes.values()), max(self.sizes)
+        self.n_units = sum(size * n for size, n in self.sizes.items())
+        #: Of all clusters, and of all rows: their numbers, unless there are sampling weights.
+        self.weight, self.unit_weight = found["weight"], found["unit weight"]
+        self.propensities = min(found["propensities"]), max(found["propensities"])
+        self.has_outcome = bool(found["outcomes"])
+        #: The outcome that every row has, and the total that every cluster has, as in a forced
+        #: choice; None if they differ. A total of 0, or of a few clusters, could agree by chance.
+        self.same_outcome = None if self.names.cluster_outcome else _only(found["outcome range"])
+        if self.same_outcome and self.size_responds:  # the outcome then counts the rows
+            self.same_outcome = None
+        enough = self.has_outcome and self.n_clusters >= _ENOUGH_TO_AGREE
+        self.same_total = _only(found["total range"]) if enough else None
+        #: The largest gain that the outcome makes possible: finite only if it is 0 or 1.
+        self.most_gain = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
+        if found["not binary"] or not self.has_outcome:
+            self.most_gain = np.inf
+        #: Choices and tests use this grid, so that they do not depend on n_points.
+        self.default_points = min(DEFAULT_POINTS, self.n_units)
+        self.n_points = self.request.n_points or self.default_points
+        self.in_memory = isinstance(self.experiment, Experiment)
+        #: Whether the user asked for augmentation, and for more of it than centring.
+        self.augmented = self.request.model is not None or bool(self.experiment.covariates)
+        self.has_model = self.augmented and not _is_mean(self.request.model)
+        self.can_refit = True
+        #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
+        self.skips_none = self.names.eligible is not None
+
+    def sampling(self, naive: bool) -> Sampling:
+        valid, level = self.verdict.valid(naive or self.largest == 1), self.request.level
+        return Sampling(self.n_clusters, level, self._products, valid, self._units)
+
+    @cached_property
+    def _products(self) -> Any:
+        plain = not (self.assignment.estimated or self.names.weights or self.names.eligible)
+        return None if plain else nuisance_products(self.assignment)
+
+    @cached_property
+    def _units(self) -> float:
+        return effective_units(self.experiment) if self.names.unit else np.inf
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """One for each score."""
+        return axes_of(self.experiment)
+
+    @cached_property
+    def untreated_clusters(self) -> float:
+        """How many the design is expected to leave wholly untreated."""
+        return _untreated(self.assignment)
+
+    @cached_property
+    def size_responds(self) -> bool:
+        """Whether clusters that were treated more have more rows, or fewer, beyond chance.
+
+        Centring by size would then take away the effect that comes through the size.
+        """
+        if self.names.unit or (len(self.sizes) == 1 and not self.names.eligible):
+            return False
+        surplus, products, squares, cross, product_squares = _size_sums(self.assignment)
+        mean = self.unit_weight / self.weight
+        variance = product_squares - 2 * mean * cross + mean**2 * squares
+        alarm = (products - mean * surplus) ** 2 > _SIZE_ALARM**2 * variance > 1e-9 * cross
+        return bool(alarm) and self.verdict.valid(False)
+
+    def forget_model(self) -> None:
+        """A result must not hold the user's model, nor fit it again just to show itself."""
+        if not (self.request.model is None or isinstance(self.request.model, str)):
+            self.request, self.can_refit = replace(self.request, model=None), False
+
+    @property
+    def reachable(self) -> bool:
+        """Whether the rows can still be read. Those on a Dask cluster go when it closes."""
+        return getattr(self.experiment, "reachable", True)
+
+
+def check_design(experiment: Experiment, request: Request) -> Analysis:
+    """Bind the design to the data, and test whether it could have drawn these treatments."""
+    design = request.design
+    check(experiment.names.options)
+    if request.model is not None:
+        check_model(request.model)
+    assignment = bind_design(experiment, design)
+    return Analysis(assignment, judge(assignment, design), request.without_columns())
+
+
+def analyse(
+    df: Any, request: Request, ranked_by: str | None = "score", several: bool = False
+) -> Analysis:
+    """Read a frame, and check its design."""
+    roles = assign_roles(df, request, ranked_by, several)
+    return check_design(read_experiment(df, roles, request), request)
+
+
+def _only(values: set[float]) -> float | None:
+    """The one value, if they are the same but for rounding."""
+    low, high = min(values), max(values)
+    return high if high - low <= 1e-12 * max(abs(high), abs(low)) else None
+
+
+def _is_mean(model: Any) -> bool:
+    return isinstance(model, str) and model == "mean"
+
+
+@summed
+def _describe(assignment: Assignment) -> dict[str, Any]:
+    experiment, p = assignment.experiment, assignment.propensity
+    counts, rows, w = np.bincount(experiment.sizes), experiment.row_counts, experiment.weights
+    y, names = experiment.outcome, experiment.names
+    totals = experiment.totals(y)
+    unit_weight = float(rows.sum() if w is None else rows @ experiment.shared(w))
+    return {
+        "sizes": {size: int(counts[size]) for size in np.flatnonzero(counts).tolist()},
+        "weight": experiment.total_weight,
+        "unit weight": unit_weight + names.left_out.units,
+        "propensities": {float(np.min(p)), float(np.max(p))},
+        "outcomes": int(y.any()),
+        "outcome range": {float(y.min()), float(y.max())},
+        "total range": {float(totals.min()), float(totals.max())},
+        "not binary": int(not is_binary(totals.round(9) if names.cluster_outcome else y)),
+    }
+
+
+@summed
+def _size_sums(assignment: Assignment) -> Floats:
+    """Σd, Σdr, Σd², Σd²r and Σd²r², for a cluster of r rows whose treated share is d too high."""
+    experiment, rows = assignment.experiment, assignment.experiment.row_counts
+    d = experiment.totals(experiment.treated - assignment.propensity) / experiment.sizes
+    return np.array([d.sum(), d @ rows, d @ d, d**2 @ rows, d**2 @ rows**2])
+
+
+@summed
+def _untreated(assignment: Assignment) -> float:
+    return float(assignment.untreated_chance().sum())
+
+
+def scale_of(per: Any, n_clusters: float, n_units: float) -> float:
+    """What turns a figure per cluster into one per unit, in total, or per so many clusters."""
+    if is_number(per):
+        if not 0 < per < np.inf:
+            raise QiniError(f"per={per!r} must be a number of clusters above 0, such as 1000.")
+        return float(per)
+    scales = {"cluster": 1, "unit": n_clusters / n_units, "total": n_clusters}
+    return scales[one_of("per", per, scales)]

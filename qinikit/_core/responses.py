@@ -1,0 +1,170 @@
+"""What an estimator weights: the outcome and any cost, less a prediction of each."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qinikit._arrays import Floats, Ints
+from qinikit._core.analysis import Analysis, Centring
+from qinikit._core.augmentation import augment, cluster_folds
+from qinikit._core.bias import Prior
+from qinikit._core.intervals import ANYTHING
+from qinikit._inputs.experiment import Experiment, observed
+from qinikit._parts import per_part, summed
+from qinikit.estimators._rule import Estimator
+
+#: Events are rare if one is this many times the totals' spread: for a 0/1 total, 1 in 10 or fewer.
+RARE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    values: Floats  # (n,)
+    model: str | None = None  # of the prediction that was taken away
+    prior: Prior | None = None  # for a penalised estimator
+    #: Where the intervals of its gains stop. Those of the paper's estimators do not.
+    possible: tuple[float, float] = ANYTHING
+    #: How far the mean total is from the lowest that was seen, or from the
+    #: highest if that is nearer. For sales, it is the mean total.
+    room: float = np.inf
+    #: What one event adds to a total, if events are rare.
+    rare_event: float = 0.0
+    by_size: bool = True  # whether the prediction follows the cluster's number of rows
+    constant: bool = False  # whether no treatment moves any total, so that all gains are 0
+
+
+def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
+    """Less the user's model or a mean, if they asked for one or `centred`; or else as they are."""
+    by_unit, known, experiment = estimator.by_unit, analysis.shared.residuals, analysis.experiment
+    roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
+    plain = [observed(experiment, role, by_unit) for role in roles]
+    if not (centred or analysis.augmented):
+        pairs = zip(roles, plain, strict=True)
+        return [_with_rarity(analysis, role, Response(values)) for role, values in pairs]
+    # The paper's estimators keep the model that the user gave them, and a caution says the rest.
+    by_size = not (centred and analysis.size_responds)
+    if analysis.has_model and (by_size or not by_unit):
+        key = Centring("model", by_unit, by_size)
+    elif estimator.ridge or not by_size:
+        # The mean of all clusters, so that a penalised estimator depends on no seed and no label.
+        key = Centring("mean", by_unit and not estimator.ridge, by_size)
+    else:
+        key = Centring("cross-fitted mean", by_unit, by_size)
+    if key not in known and key.how == "model" and not analysis.can_refit:
+        other = Centring("model", not by_unit, by_size)
+        key = other if other in known else Centring("mean", by_unit, by_size)
+    if key not in known:
+        request = analysis.request
+        if key.how == "model":
+            fitted = augment(
+                experiment, request.model, by_unit, request.folds, request.seed, by_size
+            )
+            found = [Response(*pair, by_size=by_size) for pair in fitted]
+        elif key.how == "mean":
+            found = less_the_mean(experiment, plain, by_size)
+        else:
+            folds = cluster_folds(experiment, request.folds, request.seed)
+            found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
+        known[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
+    if analysis.same_outcome or (analysis.same_total is not None and not by_unit):
+        outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
+        return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
+    return known[key]
+
+
+@per_part
+def _zeros(experiment: Experiment) -> Floats:
+    return np.zeros(experiment.n_units)
+
+
+def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
+    if role not in analysis.shared.rarity:
+        found = _total_sums(analysis.experiment, role)
+        with np.errstate(all="ignore"):  # an overflow is refused with the curve
+            total, rows, squares, products, row_squares = found["sums"] / analysis.n_clusters
+            mean = total / rows
+            room = rows * min(mean - min(found["means"]), max(found["means"]) - mean)
+            variance = squares - 2 * mean * products + mean**2 * row_squares
+            if not room > 1e-9 * abs(total):  # every row has the same value
+                room = np.inf
+            # For events of one size, variance / room is that size.
+            event = variance / room if variance > (RARE * room) ** 2 else 0.0
+        analysis.shared.rarity[role] = room, event
+    room, event = analysis.shared.rarity[role]
+    return replace(response, room=float(room), rare_event=float(event))
+
+
+@summed
+def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
+    """Of the clusters' totals and numbers of rows; and the lowest and highest mean of a row."""
+    totals, rows = experiment.totals(getattr(experiment, role)), 1.0 * experiment.row_counts
+    means = totals / rows
+    with np.errstate(all="ignore"):
+        sums = np.array([totals.sum(), rows.sum(), totals @ totals, totals @ rows, rows @ rows])
+    return {"sums": sums, "means": {float(means.min()), float(means.max())}}
+
+
+def bounded(analysis: Analysis, responses: list[Response]) -> list[Response]:
+    """The same, with intervals that stop at what is possible. No cost is below 0."""
+    ranges = (-analysis.most_gain, analysis.most_gain), (0, np.inf)
+    return [replace(r, possible=ends) for r, ends in zip(responses, ranges, strict=False)]
+
+
+def less_the_mean(experiment: Experiment, plain: list[Floats], by_size: bool) -> list[Response]:
+    """A cluster loses the mean of a row for each of its rows, or else the mean total."""
+    rows, *totals = _weighted_sums(experiment, by_size, *plain)
+    return [
+        Response(_less(experiment, by_size, values, total / rows), "mean", by_size=by_size)
+        for values, total in zip(plain, totals, strict=True)
+    ]
+
+
+def _shares(experiment: Experiment, by_size: bool) -> Floats | float:
+    """How many times the mean each unit is expected to have."""
+    if not by_size:
+        return (1 / experiment.sizes)[experiment.cluster]
+    return 1.0 if experiment.stands_for is None else experiment.stands_for
+
+
+@summed
+def _weighted_sums(experiment: Experiment, by_size: bool, *plain: Floats) -> Floats:
+    shares = np.broadcast_to(_shares(experiment, by_size), experiment.n_units)
+    return np.array([experiment.weighted(values).sum() for values in (shares, *plain)])
+
+
+@per_part
+def _less(experiment: Experiment, by_size: bool, values: Floats, mean: float) -> Floats:
+    return values - mean * _shares(experiment, by_size)
+
+
+def less_fold_means(
+    experiment: Experiment, plain: list[Floats], by_unit: bool, fold: Ints, folds: int
+) -> list[Response]:
+    """Cross-fitted: each cluster loses the mean of the other folds, so no bias can come of it."""
+    sums = _fold_sums(experiment, by_unit, fold, folds, *plain)
+    rows, *totals = sums.sum(axis=1, keepdims=True) - sums
+    return [
+        Response(_less_by_fold(experiment, by_unit, fold, values, total / rows), "mean")
+        for values, total in zip(plain, totals, strict=True)
+    ]
+
+
+@summed
+def _fold_sums(
+    experiment: Experiment, by_unit: bool, fold: Ints, folds: int, *plain: Floats
+) -> Floats:
+    columns = [
+        experiment.sizes if by_unit else experiment.row_counts,
+        *map(experiment.totals, plain),
+    ]
+    return np.array([np.bincount(fold, column, folds) for column in columns], float)
+
+
+@per_part
+def _less_by_fold(
+    experiment: Experiment, by_unit: bool, fold: Ints, values: Floats, means: Floats
+) -> Floats:
+    rows_each = 1 if by_unit else experiment.row_counts / experiment.sizes
+    predicted = (means[fold] * rows_each)[experiment.cluster]
+    return np.subtract(values, predicted, out=predicted)

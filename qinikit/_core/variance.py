@@ -1,0 +1,119 @@
+"""The variance of a mean of clusters' terms."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qinikit._arrays import Floats, Ints
+from qinikit._core.terms import Sums
+from qinikit._inputs.experiment import Experiment
+from qinikit._parts import summed
+from qinikit.designs._assignment import Assignment
+
+_CELLS = 2**22
+
+
+# The variance of a mean of clusters' terms, with sampling weights and estimated chances.
+#
+# A chance that was estimated adapts to the sample, and so removes the part of each term that goes
+# with its likelihood score. The variance is then that of the terms' residuals from a weighted
+# regression on a constant and those scores.
+
+
+@summed
+def nuisance_products(assignment: Assignment) -> tuple[Any, Any] | None:
+    """ZᵀwZ and Zᵀw²Z."""
+    if assignment.nuisance is None:
+        return None
+    r = assignment.nuisance.shape[1] // 2
+    z, weighted = assignment.nuisance[:, :r], assignment.nuisance[:, r:]
+    return z.T @ weighted, weighted.T @ weighted
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    n: int  # clusters
+    level: float
+    products: tuple[Any, Any] | None = None
+    valid: bool = True  # whether the data agree with the design that the estimator relies on
+    units: float = np.inf  # their effective number, where clusters share them
+
+    def regression(self, cross: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """Each point's coefficients b, Σ term·wZ, b·Zᵀw²Z, and what makes squares a variance."""
+        assert self.products is not None
+        (gram, meat), r = self.products, cross.shape[1] // 2
+        ridge = 1e-13 * gram.diagonal() + 1e-12
+        if isinstance(gram, np.ndarray):
+            b = np.linalg.solve(gram + np.diag(ridge), cross[:, :r].T).T
+        else:
+            from scipy import sparse
+            from scipy.sparse.linalg import splu
+
+            b = splu(sparse.csc_matrix(gram + sparse.diags(ridge))).solve(cross[:, :r].T).T
+        spent = min(int(np.count_nonzero(gram.diagonal() > 1e-9)), self.n / 2 + 0.5)
+        return b, cross[:, r:], (meat @ b.T).T, (self.n - spent) * self.n
+
+    def variance(self, sums: Sums) -> Floats:
+        """The sample variance of the terms over N; and what clusters that share a unit add."""
+        if sums.cross is None:
+            scatter = sums.squares - sums.total * (sums.total / self.n)
+            divisor: float = (self.n - 1) * self.n
+        else:
+            b, cross, fitted, divisor = self.regression(sums.cross)
+            scatter = sums.squares + np.sum(b * (fitted - 2 * cross), axis=1)
+        return np.maximum(scatter, 0) / divisor + np.maximum(sums.shared, 0) / self.n**2
+
+    def covariance(self, products: Floats, sums: Sums) -> Floats:
+        """Between the points, from the sums of their terms' products."""
+        if sums.cross is None:
+            return (products - np.outer(sums.total, sums.total) / self.n) / (self.n - 1) / self.n
+        b, cross, fitted, divisor = self.regression(sums.cross)
+        return (products + b @ fitted.T - b @ cross.T - cross @ b.T) / divisor
+
+
+# The covariance between clusters that show the same unit, and so share its coin.
+#
+# With d a cluster's term less its fitted mean, it adds to N² times the variance
+#
+#     Σ over units [(Σ of d over the clusters that show it)² − Σ of their d²]
+#
+# as in multiway clustering. No matrix of clusters × clusters is made.
+
+
+def effective_units(experiment: Experiment) -> float:
+    """Satterthwaite's degrees of freedom: a unit's variance goes as its showings squared."""
+    assert experiment.unit is not None
+    squares = np.bincount(experiment.unit, experiment.unit_weights).astype(float) ** 2
+    return float(squares.sum() ** 2 / (squares @ squares))
+
+
+def _joined(slabs: Iterable[Floats]) -> Iterator[Floats]:
+    """(clusters, points), in few pieces."""
+    waiting: list[Floats] = []
+    for slab in slabs:
+        waiting.append(slab.T)
+        if len(waiting) * slab.size >= _CELLS:
+            yield np.concatenate(waiting)
+            waiting = []
+    if waiting:
+        yield np.concatenate(waiting)
+
+
+def shared_products(
+    slabs: Iterable[Floats], clusters: Ints, sums: Sums, assignment: Assignment, full: bool = False
+) -> Floats:
+    """At each point or, if `full`, between all points. The slabs' columns are `clusters`."""
+    shows, n = assignment.experiment.shared_units[clusters], assignment.experiment.n_clusters
+    by_unit, own, start = np.zeros((shows.shape[1], len(sums.total))), 0.0, 0
+    if sums.cross is not None:
+        slopes = Sampling(n, 0.95, nuisance_products(assignment)).regression(sums.cross)[0]
+        weighted = assignment.nuisance[clusters][:, slopes.shape[1] :]
+    for d in _joined(slabs):
+        place = slice(start, start := start + len(d))
+        d -= sums.total / n if sums.cross is None else weighted[place] @ slopes.T
+        by_unit += shows[place].T @ d
+        counts = np.diff(shows.indptr)[place]
+        own = own + ((d.T * counts) @ d if full else np.einsum("n,np,np->p", counts, d, d))
+    return (by_unit.T @ by_unit if full else np.einsum("up,up->p", by_unit, by_unit)) - own

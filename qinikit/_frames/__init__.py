@@ -1,1 +1,0 @@
-"""Getting named columns out of a frame, whatever its library and dtypes."""

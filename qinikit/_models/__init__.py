@@ -1,1 +1,0 @@
-"""Outcome models, for augmentation."""

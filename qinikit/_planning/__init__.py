@@ -1,1 +1,0 @@
-"""What should I run? The errors that an experiment should expect."""

@@ -1,1 +1,0 @@
-"""What calls return: small read-only objects over the inference and display modules."""

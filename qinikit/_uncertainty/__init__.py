@@ -1,1 +1,0 @@
-"""From the clusters' terms to errors, intervals, bands and paired tests."""
