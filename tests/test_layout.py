@@ -1,6 +1,7 @@
 """Data goes one way: a folder imports only from those before it."""
 
 import ast
+import re
 from pathlib import Path
 
 import qinikit
@@ -50,3 +51,14 @@ def test_estimators_read_no_input():
 
 def test_the_display_knows_no_feature():
     assert imports("_display") <= {"_display", "_core"}
+
+
+def test_the_map_of_the_code_names_files_that_exist():
+    package = Path(qinikit.__file__).parent
+    page = (package.parent / "tutorials" / "reference" / "contributing.md").read_text("utf-8")
+    named = re.findall(r"`((?:_\w+|designs|tests)/[\w/.]*)`", page)
+    assert named and not [
+        name
+        for name in named
+        if not ((package / name).exists() or (package.parent / name).exists())
+    ]
