@@ -34,10 +34,10 @@ def _over_parts(add: bool, function: Function) -> Function:
 
 
 def per_part(function: Function) -> Function:
-    """For a function whose result is as large as the rows."""
+    """Mark a function whose result is as large as the rows. On Dask, it runs on each partition."""
     return _over_parts(False, function)
 
 
 def summed(function: Function) -> Function:
-    """For a function whose results on two sets of clusters add up, as `merged` adds them."""
+    """Mark a function whose results on two sets of clusters add up, as `merged` adds them."""
     return _over_parts(True, function)

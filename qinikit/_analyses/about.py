@@ -125,7 +125,7 @@ def randomisation(analysis: Analysis) -> tuple[str, str]:
         return "Design", text
     low, high = analysis.propensities
     span = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-    span += " for any arm but the control" * (len(names.arms) > 2)
+    span += " for any arm but the control" if len(names.arms) > 2 else ""
     if design.estimated:
         where = f"in {strata}" if design.strata else "(none was given)"
         return "Propensity", f"{span}, the observed treated share {where}"

@@ -197,7 +197,7 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Cau
 
 
 def _interval(first: Mean, *second: Mean, level: float, valid: bool) -> dict[str, float]:
-    """Of one mean less any other. Welch's, as some trials have few clusters at a share."""
+    """The interval of one mean, less any other. It is Welch's, as a share may have few clusters."""
     estimate, parts = first.value - sum(other.value for other in second), (first, *second)
     variance = sum(part.variance for part in parts)
     scatter = sum(part.variance**2 / max(part.n - 1, 1) for part in parts)

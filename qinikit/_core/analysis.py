@@ -126,7 +126,7 @@ class Analysis:
 
     @cached_property
     def axes(self) -> list[Axis]:
-        """One for each score."""
+        """The horizontal axis of each score's curve."""
         return axes_of(self.experiment)
 
     @cached_property

@@ -17,7 +17,7 @@ FAMILIES = ("ols", "logit", "poisson", "mean")
 
 
 def _means(experiment: Experiment, values: Floats) -> Floats:
-    """In each cluster, of the values that are not missing."""
+    """Each cluster's mean of the values that are not missing."""
     means = experiment.totals(values) / experiment.sizes
     if not np.isnan(means).any():
         return means

@@ -91,7 +91,11 @@ def _margin(fit: Fit) -> float:
 
 
 def overrules(looser: Fit, regression: Fit) -> bool:
-    """If the regression's prior holds, the curve that assumes less has the smaller bias."""
+    """Whether a curve that assumes less is too far from the regression (Lepski's method).
+
+    If the regression's prior holds, the looser curve has the smaller bias, so only the regression's
+    allowance counts.
+    """
     pairs = zip(looser.curves, regression.curves, strict=True)
     return any(largest_z(replace(a, bias=None), b) > ALARM for a, b in pairs)
 

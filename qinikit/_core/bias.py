@@ -35,7 +35,7 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """In some figures, one to a row."""
+    """The bias that the penalty could cause in some figures. Each array has a row for each."""
 
     prior: Prior
     smooth: Floats  # (figures, r): this times r independent standard normals
@@ -44,19 +44,22 @@ class Bias:
 
     @staticmethod
     def of(missed: Floats, prior: Prior) -> "Bias":
-        """`missed` is (figures, shapes). The first jump's shape is only half a step."""
+        """The bias, from what the weights miss of each shape, (figures, shapes).
+
+        The first jump's shape is only half a step, so it counts twice.
+        """
         smooth = ALLOWANCE * prior.effect * missed / np.sqrt(missed.shape[1])
         return Bias(prior, smooth, prior.jump * missed[:, -2:] * [2, 1], smooth[:, :0])
 
     def under(self, prior: Prior) -> "Bias":
-        """If the shapes had another size."""
+        """Return this bias rescaled to another prior."""
         if not self.prior.effect:
             return self
         smooth, jump = prior.effect / self.prior.effect, prior.jump / self.prior.jump
         return Bias(prior, smooth * self.smooth, jump * self.jumps, smooth * self.unshared)
 
     def combined(self, weights: Floats) -> "Bias":
-        """In weighted sums of the figures, one for each row of `weights`."""
+        """The bias in weighted sums of the figures, one sum for each row of `weights`."""
         return Bias(self.prior, *(weights @ x for x in (self.smooth, self.jumps, self.unshared)))
 
     def allowance(self, se: Floats) -> Floats:

@@ -74,7 +74,7 @@ class Curve:
         return intervals_of(sums, self.sampling, tails, *beyond_noise)
 
     def less(self, other: "Curve", times: float, point: int) -> Intervals:
-        """At one point, this gain less a multiple of another."""
+        """The interval, at one point, of this gain less `times` another."""
         weights = 1.0 * (np.arange(len(self.unseen)) == point)
         sums = _combined(self.assignment, difference(self.terms, other.terms, times), weights)
         bias = of_difference(self.bias, other.bias, times)
@@ -94,7 +94,7 @@ def _with_shared(
 
 
 def figure_sums(assignment: Assignment, terms: Floats, layout: Layout) -> Sums:
-    """Of one figure, from the term of each active cluster."""
+    """The sums behind one figure, from the term of each active cluster."""
     nuisance = assignment.nuisance
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
         squares = terms * terms
@@ -113,7 +113,7 @@ def _combined(assignment: Assignment, terms: Terms, weights: Floats) -> Sums:
 
 @summed
 def curve_sums(assignment: Assignment, terms: Terms) -> tuple[Sums, Sums]:
-    """At each point, and of the area."""
+    """The sums behind each point of a curve, and those behind its area."""
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
         sums = terms.sums(assignment.nuisance)
         if assignment.experiment.unit is not None:
@@ -130,7 +130,7 @@ def check_dense(n_points: int, what: str) -> None:
 
 
 def _without_sums(first: Curve, second: Curve) -> Curve:
-    """All of the difference's curve but its sums."""
+    """The curve of `first` less `second`, whose sums the caller must still fill in."""
     return replace(
         first,
         terms=difference(first.terms, second.terms, 1.0),

@@ -50,7 +50,10 @@ def fit_curve(
     n_points: int | None = None,
     centred: bool = True,
 ) -> Fit:
-    """One estimator on one score, worked out once. By default as tests need it, not as asked."""
+    """One estimator on one score, worked out once.
+
+    By default the outcome is centred and the standard grid is used, as the hypothesis tests need.
+    """
     n_points = n_points or analysis.default_points
     centred = centred or estimator.ridge is not None
     if analysis.augmented and not analysis.size_responds:

@@ -29,7 +29,7 @@ class Cuts:
 
 
 def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) -> Cuts:
-    """At a curve's points. Estimators share them."""
+    """Cut one score's ranking at a curve's points. All the call's estimators share the result."""
     known, trial = analysis.shared.cuts, analysis.assignment.policy_trial
     is_policy = analysis.names.ranked_by == "policy"
     key = Grid(score, 1 if is_policy or trial else n_points, centred or analysis.skips_none)
@@ -55,7 +55,7 @@ def cut_at(
     fractions: Floats | None = None,
     ties: str = "",
 ) -> Cuts:
-    """At any amounts. `ties` overrides the call's own.
+    """Cut a ranking at any amounts along its axis. `ties` overrides the call's own.
 
     Clusters with no outcome and no cost are skipped, unless the responses are `centred`.
     """

@@ -94,7 +94,9 @@ class Tails:
 
     @staticmethod
     def of(sums: Sums, figure: Sums, n: int) -> "Tails":
-        """From the sums at all points, and those of one figure that stands for them."""
+        """Judge the tails from the sums at all points, and from those of one figure, such as the
+        area.
+        """
         assert figure.cubes is not None
         with np.errstate(all="ignore"):  # intervals_of refuses what overflowed
             one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
@@ -153,7 +155,7 @@ class Intervals:
         return {name: self.mean * scale, "se": self.se * scale, "lower": lower, "upper": upper}
 
     def estimate(self, scale: float = 1, point: int = 0) -> Estimate:
-        """One point. For a single number, the first is the only one."""
+        """The estimate at one point. Intervals of a single figure have only the first."""
         mean, se, lower, upper = (float(x[point]) for x in self.columns("", scale).values())
         return Estimate(mean, se, lower, upper, self.level)
 

@@ -29,7 +29,10 @@ FAIR_ODDS = 4
 def unseen_outcome(
     assignment: Assignment, estimator: Estimator, response: Floats, layout: Layout, n: int
 ) -> Floats:
-    """At each fraction, the gain that could be hiding in such clusters, over all n clusters."""
+    """At each fraction, the gain that clusters with almost no chance of a match could hide.
+
+    It is a mean over all n clusters.
+    """
     experiment, fractions = assignment.experiment, layout.fractions
     nothing = np.zeros(len(fractions))
     if estimator.order == 0 or experiment.n_units == experiment.n_clusters:
@@ -86,8 +89,9 @@ def _between_ends(
     worth: float,
     gain_bounds: Floats,
 ) -> Floats:
-    """Where the share varies by cluster, the ends are common and the policies between are rare.
+    """The gain that rare matches could hide at the policies between treating none and all.
 
+    Where the share varies by cluster, those two ends are common and the policies between are rare.
     The many matches at the origin then hide those few from the count of effective clusters.
     """
 
@@ -143,7 +147,7 @@ def rare_draws(
         if rarity.max() <= rarest:
             continue
         y = experiment.weighted(response)
-        # Twice, for an effect as large as the outcome.
+        # The factor of 2 allows for an effect as large as the outcome.
         size = 2 * np.abs(y if naive else experiment.totals(y)[experiment.cluster])
         for level in np.unique(rarity[rarity > rarest]):
             found["outcome"][arm, level] = _along(layout, size * (rarity == level), at_random)
@@ -161,8 +165,10 @@ def _along(layout: Layout, values: Floats, at_random: bool) -> Floats:
 
 
 def never_drawn(rare: dict[str, Any], n_points: int) -> Floats:
-    """(2, points + 1): that outcome, for units rarer than any draw of the control, and for those
-    rarer than any draw of a treatment."""
+    """(2, points + 1): the outcome of units whose arm was rarer than any that was drawn.
+
+    The first row is for the control, and the second for any treatment.
+    """
     found = np.zeros((2, n_points + 1))
     for (arm, level), outcome in rare["outcome"].items():
         if all(level > rarest for own, rarest in rare["drawn"] if own == arm):

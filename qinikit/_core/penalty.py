@@ -58,7 +58,10 @@ def doubt(se: Any, room: float, rare: bool) -> Any:
 def prior_of(
     effect: float, sign: int, spread: float, room: float, n: float, n_shapes: int, bend: float = 0
 ) -> Prior:
-    """For n clusters. `effect` is an upper bound on its size, and `bend` a measured curvature."""
+    """The prior on the curvature, for n clusters.
+
+    `effect` is an upper bound on the size of the effect, and `bend` is a measured curvature.
+    """
     if not spread:
         return Prior(1.0, 0.0, 0.0, 0)
     scale = floor_scale(spread, room)
@@ -93,7 +96,11 @@ def _count_sums(counts: CountDistribution, k: Ints, totals: Floats, mass: float)
 def _prior_sums(
     assignment: Assignment, ridge: Ridge, layout: Layout, response: Floats
 ) -> dict[str, Any]:
-    """`_count_sums`; and Σ and Σ of squares, of the totals and then of each effect's terms."""
+    """The sums over clusters that the prior is set from.
+
+    They are `_count_sums`, and the sums and sums of squares of the totals and of each effect's
+    terms.
+    """
     experiment, found = assignment.experiment, dict[str, Any]()
     y, weights = experiment.weighted(response), experiment.unit_weights
     for block in layout.blocks:

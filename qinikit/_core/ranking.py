@@ -41,7 +41,7 @@ class Ranking:
         return bool((self.low != self.high).any())
 
     def at_points(self, at_cuts: Floats) -> Floats:
-        """(n_cuts, …) → (P, …)."""
+        """Turn values at the cuts, (n_cuts, …), into values at the points, (P, …)."""
         values = at_cuts[self.high]
         split = np.flatnonzero(self.low != self.high)
         rest = (1 - self.share[split]).reshape(-1, *[1] * (at_cuts.ndim - 1))
@@ -83,9 +83,10 @@ class Ranking:
 def rank_sorted(
     rising: Numbers, amounts: Numbers, mass: Floats | None = None, slack: float = 1e-12
 ) -> Ranking:
-    """`mass` is what the top 0, 1, … n steps weigh together. By default each weighs 1.
+    """Find where each amount cuts the sorted scores.
 
-    An amount within a share `slack` of the end of a step is taken to be there.
+    `mass` is what the top 0, 1, … n steps weigh together, and by default each weighs 1. An amount
+    within a share `slack` of the end of a step is taken to be there.
     """
     n = len(rising)
     if mass is None:
@@ -191,7 +192,10 @@ def upgrade_order(
     slots: int = 1,
     by_spend: bool = False,
 ) -> UpgradeOrder:
-    """With several arms, or `by_spend`, the axis is the expected cost, and not the units."""
+    """The order in which a score takes its steps.
+
+    With several arms, or `by_spend`, the axis counts the expected cost, and not the units.
+    """
     if isinstance(score, dict):
         priority, extra, moves = _upgrades(score, costs, slots)
         spend = extra if weights is None else extra * np.tile(weights, slots)
@@ -205,7 +209,7 @@ def upgrade_order(
 
 
 def _value_for_money(effect: Numbers, cost: Floats) -> Floats:
-    """What is free comes first if it helps, and last if it harms."""
+    """Effect over cost. What is free comes first if it helps, and last if it harms."""
     free = np.sign(effect) * FREE
     return np.divide(effect, cost, out=free, where=cost > 0)
 
@@ -260,7 +264,7 @@ class Axis:
 
 
 def axes_of(experiment: Experiment) -> list[Axis]:
-    """One for each score. Where costs are known and unequal, several scores share one budget."""
+    """The axis of each score. Where costs are known and unequal, the scores share one budget."""
     scores, arms = range(len(experiment.scores)), [isinstance(s, dict) for s in experiment.scores]
     if any(arms) and not all(arms):
         raise QiniError("To compare with several arms, give every score as a dict of its arms.")

@@ -35,7 +35,10 @@ class Response:
 
 
 def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
-    """Less the user's model or a mean, if they asked for one or `centred`; or else as they are."""
+    """The outcome and any cost, less the user's model or a mean.
+
+    With neither a model nor `centred`, they are returned as they are.
+    """
     by_unit, known, experiment = estimator.by_unit, analysis.shared.residuals, analysis.experiment
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
     plain = [observed(experiment, role, by_unit) for role in roles]
@@ -97,7 +100,7 @@ def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
 
 @summed
 def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
-    """Of the clusters' totals and numbers of rows; and the lowest and highest mean of a row."""
+    """Sums of the clusters' totals and row counts, and the lowest and highest mean of a row."""
     totals, rows = experiment.totals(getattr(experiment, role)), 1.0 * experiment.row_counts
     means = totals / rows
     with np.errstate(all="ignore"):
@@ -106,7 +109,7 @@ def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
 
 
 def bounded(analysis: Analysis, responses: list[Response]) -> list[Response]:
-    """The same, with intervals that stop at what is possible. No cost is below 0."""
+    """The responses, with intervals that stop at what is possible. No cost is below 0."""
     ranges = (-analysis.most_gain, analysis.most_gain), (0, np.inf)
     return [replace(r, possible=ends) for r, ends in zip(responses, ranges, strict=False)]
 

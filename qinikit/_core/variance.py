@@ -15,16 +15,16 @@ from qinikit.designs._assignment import Assignment
 _CELLS = 2**22
 
 
-# The variance of a mean of clusters' terms, with sampling weights and estimated chances.
+# Sampling weights and estimated propensities.
 #
-# A chance that was estimated adapts to the sample, and so removes the part of each term that goes
+# An estimated propensity adapts to the sample, and so removes the part of each term that goes
 # with its likelihood score. The variance is then that of the terms' residuals from a weighted
 # regression on a constant and those scores.
 
 
 @summed
 def nuisance_products(assignment: Assignment) -> tuple[Any, Any] | None:
-    """ZᵀwZ and Zᵀw²Z."""
+    """ZᵀwZ and Zᵀw²Z, where Z is `Assignment.nuisance` and w the sampling weights."""
     if assignment.nuisance is None:
         return None
     r = assignment.nuisance.shape[1] // 2
@@ -66,7 +66,7 @@ class Sampling:
         return np.maximum(scatter, 0) / divisor + np.maximum(sums.shared, 0) / self.n**2
 
     def covariance(self, products: Floats, sums: Sums) -> Floats:
-        """Between the points, from the sums of their terms' products."""
+        """The covariance between the points, from the sums of their terms' products."""
         if sums.cross is None:
             return (products - np.outer(sums.total, sums.total) / self.n) / (self.n - 1) / self.n
         b, cross, fitted, divisor = self.regression(sums.cross)
@@ -90,7 +90,7 @@ def effective_units(experiment: Experiment) -> float:
 
 
 def _joined(slabs: Iterable[Floats]) -> Iterator[Floats]:
-    """(clusters, points), in few pieces."""
+    """Join the slabs into a few arrays of (clusters, points)."""
     waiting: list[Floats] = []
     for slab in slabs:
         waiting.append(slab.T)
@@ -104,7 +104,10 @@ def _joined(slabs: Iterable[Floats]) -> Iterator[Floats]:
 def shared_products(
     slabs: Iterable[Floats], clusters: Ints, sums: Sums, assignment: Assignment, full: bool = False
 ) -> Floats:
-    """At each point or, if `full`, between all points. The slabs' columns are `clusters`."""
+    """What shared units add to N² times the variance, at each point.
+
+    With `full`, it is a matrix between all points. The slabs' columns are `clusters`.
+    """
     shows, n = assignment.experiment.shared_units[clusters], assignment.experiment.n_clusters
     by_unit, own, start = np.zeros((shows.shape[1], len(sums.total))), 0.0, 0
     if sums.cross is not None:

@@ -42,7 +42,9 @@ def weight_clusters(
 def sum_terms(
     assignment: Assignment, estimator: Estimator, response: Response, terms: Terms, n_clusters: int
 ) -> dict[str, Any]:
-    """Over the clusters: the terms with their squares, and what the terms cannot show."""
+    """Sum the terms and their squares over the clusters, with the bounds on unseen outcome and
+    bias.
+    """
     layout, at_random, found = terms.layout, isinstance(terms, AtRandom), dict[str, Any]()
     found["points"], found["area"] = curve_sums(assignment, terms)
     found["unseen"] = unseen_outcome(assignment, estimator, response.values, layout, n_clusters)
@@ -153,7 +155,10 @@ def mean_gains(
     axis: Axis,
     amounts: Numbers,
 ) -> Floats:
-    """(responses, amounts): the estimates alone, for searches and resamples. The first is of 0."""
+    """(responses, amounts): the estimates with no intervals, for searches and resamples.
+
+    The first amount must be 0.
+    """
     layout = cut_at(analysis, axis, responses[0].model is not None, amounts).layout
     terms = (weight_clusters(analysis.assignment, estimator, r, layout, False) for r in responses)
     return _totals(*terms) / analysis.n_clusters

@@ -98,7 +98,7 @@ def _first_look(piece: Piece) -> Any:
 
 
 def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
-    """As `read_experiment`. It gives the experiment's stand-in."""
+    """Read a Dask frame as `read_experiment` reads others. The result stands in for the rows."""
     _check(roles)
     df = df[list(roles.scope.columns.values())]
     labels, n_rows, shown = sum_over(partial(_labels, roles), df.to_delayed())

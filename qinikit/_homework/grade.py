@@ -88,10 +88,10 @@ def _feedback(question: Question, given: Any, marks: int) -> list[str]:
         rows = f"one 0 or 1 for each of {np.size(question.truth):,} rows, and a fifth of them 1"
         lines.append(f"It gains {share:.0%} of the best." if share >= 0 else f"Expected: {rows}.")
     elif marks < question.marks:
-        lines += [f"For the inputs: {question.cases}"] * bool(question.cases)
-        near = f", to within {question.within:.2g}" * bool(question.within)
+        lines += [f"For the inputs: {question.cases}"] if question.cases else []
+        near = f", to within {question.within:.2g}" if question.within else ""
         lines.append(f"Expected: {_shown(question.answer)}{near}")
-    return lines + [question.advice] * (marks < question.marks)
+    return [*lines, question.advice] if marks < question.marks else lines
 
 
 def _mark(student: dict[str, Any], handed: list[Notebook], folder: Path, seconds: float) -> Marked:

@@ -80,7 +80,7 @@ def to_column(name: str, series: pd.Series) -> Column:
 
 
 def spell(label: Any) -> Any:
-    """As `plain_label`, with words such as yes and no as 1 and 0."""
+    """A label's plain form, with words such as yes and no read as 1 and 0."""
     plain = plain_label(label)
     return _WORDS.get(plain, plain) if isinstance(plain, str) else plain
 
@@ -176,7 +176,7 @@ def finite(column: Column) -> Numbers:
 
 
 def floats_with_gaps(column: Column, fill: float) -> Floats:
-    """As `floats`, with `fill` where a value is missing."""
+    """A column as floats, with `fill` where a value is missing."""
     if column.missing is None:
         return floats(column)
     present = replace(column, values=np.where(column.missing, 0, column.values))
@@ -188,7 +188,7 @@ def floats(column: Column) -> Floats:
 
 
 def shares(column: Column) -> Floats:
-    """As `floats`, where "25%" is 0.25."""
+    """A column as floats, where "25%" is read as 0.25."""
 
     def number(label: Any) -> Any:
         percent = isinstance(label, str) and label.strip().endswith("%")

@@ -117,13 +117,13 @@ class Experiment:
 
     @cached_property
     def total_weight(self) -> float:
-        """Of all clusters, also those that were left out: their number, if there are no weights."""
+        """The weight of all clusters, even those left out; with no weights, their number."""
         own = self.n_clusters if self.weights is None else self.shared(self.weights).sum()
         return float(own + self.names.left_out.clusters)
 
     @cached_property
     def unit_weights(self) -> Floats | None:
-        """(n,): scaled so that a plain mean over clusters is a weighted one; None if all are 1."""
+        """(n,): weights that make a plain mean over clusters a weighted one; None if all are 1."""
         equal = self.weights is None or not np.ptp(self.weights)
         if equal and not self.names.left_out.clusters:
             return None

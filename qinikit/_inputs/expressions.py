@@ -144,7 +144,7 @@ def _flag(values: Any) -> Any:
 
 
 def _not(values: Any) -> Any:
-    """On 0 and 1 this is "not", where pandas gives −1 and −2."""
+    """Negate a column of 0 and 1 as "not" does. pandas would give −1 and −2."""
     return 1 - values if _is_zero_one(values, "iufO") else ~values
 
 
@@ -171,7 +171,7 @@ def _with_flags(code: str) -> str:
 def _cautions(
     code: str, values: pd.Series, scope: Scope, own: Mapping[str, pd.Series]
 ) -> list[Caution]:
-    """What is valid pandas, and yet is seldom what was meant."""
+    """Cautions about code that is valid pandas, and yet is seldom what was meant."""
     tree, term, cautions = ast.parse(code, mode="eval").body, scope.written(code), []
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and values.dtype.kind == "b":
         finding = f'In `{term}`, + between true/false values means "or", as in pandas.'

@@ -282,7 +282,7 @@ def _split(right: str) -> list[str]:
 
 
 def _lost_powers(right: str, scope: Scope) -> list[Caution]:
-    """Between terms, ^, * and : build interactions, and a term's interaction with itself is it."""
+    """Cautions about x^2 or x*x between terms, where they build interactions and not powers."""
     cautions = []
     for piece in _split(right):
         power = re.fullmatch(r"(\w[\w.]*(?:\(.*\))?|\(\s*\w+\s*\))\s*\*\*\s*(\d+)", piece)

@@ -78,7 +78,7 @@ def changed(column: Column, was: str) -> QiniError:
 
 
 def times(column: Column, kind: Name) -> pd.Index:
-    """Its labels as dates in UTC, or as durations. A bare number has no unit, and is refused."""
+    """The labels as dates in UTC, or as durations. A bare number has no unit, and is refused."""
     labels, now = column.labels, held_in(column)
     if labels is None or now not in (kind, "text"):
         raise changed(column, kind)
@@ -94,7 +94,7 @@ def times(column: Column, kind: Name) -> pd.Index:
 
 
 def conformed(column: Column, kind: Kind) -> tuple[Column, list[Caution]]:
-    """So that an expression such as `day.dt.month` or `store.cat.codes` gives what it gave."""
+    """The column as the kind that it was before, so that `day.dt.month` gives what it gave."""
     series, now = column.series, held_in(column)
     assert series is not None
     if series.dtype == kind.dtype and kind.name != "categories" and series.dtype != object:

@@ -80,13 +80,13 @@ class Request:
 
     @staticmethod
     def of(arguments: Mapping[str, Any], *without: str) -> "Request":
-        """From a user's keywords. `without` names those that this call does not take."""
+        """The request for a user's keywords. `without` names those that this call does not take."""
         no_unknown(arguments, Request.names(*without))
         return Request(**arguments)
 
     @staticmethod
     def of_call(arguments: Mapping[str, Any]) -> "Request":
-        """From the `locals()` of a call that lists its keywords, and takes the rest as misspelt."""
+        """The request for the `locals()` of a call, whose `**misspelt` takes unknown keywords."""
         named = {name: given for name, given in arguments.items() if name not in ("df", "misspelt")}
         no_unknown(arguments["misspelt"], named)
         return Request(**named)

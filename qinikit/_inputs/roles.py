@@ -64,7 +64,11 @@ class Roles:
         return ", ".join(self.scope.written(code) for code in self[role]) or None
 
     def cautions(self) -> list[Caution]:
-        """Only the user knows whether a part of the outcome's expression came before treatment."""
+        """Cautions about a score or covariate that is made from the outcome.
+
+        They are not refusals, as only the user knows whether that part of the outcome's expression
+        came before the treatment.
+        """
         covariates, outcome = aliases_in(" ".join(self["covariates"])), self["outcome"][0]
         cautions = []
         for role in ("score", "policy"):
@@ -89,7 +93,7 @@ class Roles:
 def assign_roles(
     frame: Any, request: Request, ranked_by: str | None, several: bool = False
 ) -> Roles:
-    """`several` allows more than one score."""
+    """Give each column its role, and check the options. `several` allows more than one score."""
     roles = name_roles(frame, request, ranked_by, several)
     _check_counts(roles, several)
     if roles["covariates"]:

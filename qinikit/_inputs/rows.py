@@ -26,7 +26,7 @@ _PASS_OUTCOME_PER = (
 
 
 class Missing(QiniError):
-    """Its counts are kept, so that those of a Dask frame's partitions can be added up."""
+    """A refusal of missing values. It keeps its counts, to add up over Dask's partitions."""
 
     def __init__(self, counts: dict[str, int], fix: str) -> None:
         super().__init__(counts, fix)

@@ -148,7 +148,7 @@ class Scope:
         return columns
 
     def for_new_rows(self, codes: Iterable[str] = ()) -> "Scope":
-        """Without the arrays, which were of these rows alone. A model can score others.
+        """The scope without its arrays, which belonged to these rows. A model can score other rows.
 
         A column in one of the expressions among `codes` will be read as the kind that it is here.
         """

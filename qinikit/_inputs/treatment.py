@@ -151,7 +151,7 @@ def _plain_control(name: str, arms: list[Any]) -> Any:
 
 
 def pooled_control_cautions(term: str, source: Column, treated: Bools) -> list[Caution]:
-    """`treat(arm == "A")` puts every other arm in the control."""
+    """A caution where `treat(arm == "A")` puts several other arms in the control."""
     codes, labels = _coded(source)
     key = spell if _one_yes_and_no(labels) else plain_label
     pooled = {key(labels[code]): labels[code] for code in np.unique(codes[~treated])}

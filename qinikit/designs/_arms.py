@@ -13,7 +13,7 @@ from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 
 def _moves(block: Block) -> Moves:
-    """With a single score, each step takes its unit from the control to the first arm."""
+    """Each step's arm before and after it. With one score, these are the first two arms."""
     return block.moves or (np.zeros_like(block.rows), np.ones_like(block.rows))
 
 

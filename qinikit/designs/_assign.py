@@ -25,9 +25,10 @@ class Rows:
     rng: np.random.Generator
 
     def uniforms(self) -> Floats:
-        """One for each cluster. For balance, a stratum's are evenly spaced from a random start.
+        """One uniform draw for each cluster.
 
-        Each is still uniform, so every cluster keeps the design's chances (systematic sampling).
+        For balance, a stratum's draws are evenly spaced from a random start. Each is still uniform,
+        so every cluster keeps the design's probabilities (systematic sampling).
         """
         n = int(self.cluster.max()) + 1
         if self.stratum is None:
@@ -40,7 +41,9 @@ class Rows:
     def frame(
         self, treated: Numbers, drawn: dict[str, Numbers], untreated: Any = 0
     ) -> pd.DataFrame:
-        """From the eligible rows' treatments, and what each cluster drew."""
+        """The frame that `assign` returns, from the eligible rows' treatments and the clusters'
+        draws.
+        """
         given = np.full(len(self.cluster), untreated, np.int64 if treated.dtype == bool else object)
         given[self.eligible] = treated
         columns = {"treated": given} | {name: x[self.cluster] for name, x in drawn.items()}
@@ -48,7 +51,7 @@ class Rows:
 
 
 def columns_of(df: Any, role: str, given: Any) -> list[Column]:
-    """From a name, a list of names, or values."""
+    """The columns that a name, a list of names or some values stand for."""
     scope, known = Scope(), header(df)
     if are_values(known, given):
         scope.values[scope.new_alias(role)] = given

@@ -27,7 +27,11 @@ Group = tuple[CountDistribution, Any, float]
 
 @dataclass(frozen=True, eq=False)
 class Assignment(ABC):
-    """Its weights are those of two arms. Row m of a result on a block is after m steps."""
+    """A design bound to one experiment.
+
+    Its weights are those of two arms. In a result for a block, row m is for the policy after m
+    steps.
+    """
 
     experiment: Experiment
     strata: tuple[Any, ...] = ()  # their labels, if the design differs by stratum
@@ -78,11 +82,11 @@ class Assignment(ABC):
         raise NotImplementedError
 
     def checks(self) -> list[Any]:
-        """Its own tests of the treatments. Coins and counts have theirs in `_checks`."""
+        """The design's own tests of the treatments. Those of coins and counts are in `_checks`."""
         return []
 
     def pair_covariance(self) -> Floats | None:
-        """Of two units' treatments, in each cluster; None if they are independent."""
+        """The covariance of two units' treatments in each cluster; None if they are independent."""
         return None
 
     def arm_chances(self) -> list[Propensity]:
@@ -133,7 +137,9 @@ class Assignment(ABC):
     # Of one block.
 
     def log_chance(self, rows: Ints) -> Floats:
-        """Of each column's whole assignment; +inf where the design rules it out."""
+        """The log probability of each column's whole assignment; +inf where the design rules it
+        out.
+        """
         raise NotImplementedError
 
     def unit_chances(self, block: Block) -> Propensity:
@@ -158,7 +164,9 @@ class Assignment(ABC):
         return weights
 
     def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
-        """(len(q), n): its mean over policies that treat by coins of chance q, less that at 0."""
+        """(len(q), n): the mean weight of policies that treat by coins of probability q, less that
+        at 0.
+        """
         from scipy.special import xlogy
 
         # The weight is the assignment's chance under the coin q over its chance in the experiment.
@@ -169,7 +177,9 @@ class Assignment(ABC):
         return weights[1:] - weights[0]
 
     def identified(self, block: Block, order: float) -> Bools:
-        """(S + 1, n): whether such a weight exists. Order 0 stands for each unit's own ratio."""
+        """(S + 1, n): whether an unbiased weight of that order exists. Order 0 is the naive
+        estimator.
+        """
         return np.ones((len(block.rows) + 1, block.rows.shape[1]), bool)
 
     def identified_at_random(self, block: Block, order: float) -> bool:

@@ -21,7 +21,7 @@ _MOST_SHARES = 100
 
 
 def bind_design(experiment: Experiment, design: Any) -> Assignment:
-    """`design` is as the user gave it: a `Design`, a dict of them by stratum, or None."""
+    """Bind a design to the data. `design` is a `Design`, a dict of them by stratum, or None."""
     names, propensity, many = experiment.names, experiment.propensity, experiment.arm is not None
     named = _named_designs(design, experiment) if design is not None or names.saturation else []
     if any(one._is_policy_trial for one in named):

@@ -126,7 +126,7 @@ def _trend(sums: Floats) -> float:
 
 
 def run_checks(assignment: Assignment) -> list[Check]:
-    """Of the shares, of independence or counts, and of balance between the arms."""
+    """Test the treated shares, the independence or the counts, and the balance between the arms."""
     found, names = _evidence(assignment), assignment.experiment.names
     if "own" in found:
         checks = list(found["own"])
@@ -158,7 +158,7 @@ def run_checks(assignment: Assignment) -> list[Check]:
             assignment = replace(assignment, experiment=_each_unit_once(experiment))
         for name, category in assignment.experiment.categories.items():
             check = balance("covariate", name, _level_trend(assignment, category.codes))
-            checks += [check] * check.fails
+            checks += [check] if check.fails else []
     return checks
 
 

@@ -22,7 +22,7 @@ _LARGEST_TABLE = 40
 
 
 def _falling(x: Numbers, most: int) -> list[Floats]:
-    """x⁽⁰⁾ … x⁽ᵐᵒˢᵗ⁾."""
+    """The falling factorials of x, from order 0 to `most`."""
     powers: list[Floats] = [np.ones(1)]
     for j in range(most):
         powers.append(powers[-1] * (x - j))
@@ -63,7 +63,7 @@ class CountDistribution:
 
     @property
     def pair_covariance(self) -> float:
-        """Of two units' treatments."""
+        """The covariance of two units' treatments."""
         k = np.arange(self.size + 1)
         return float(self.f @ (k * (k - 1))) / max(self.size * (self.size - 1), 1) - self.p**2
 
@@ -82,7 +82,10 @@ class CountDistribution:
         return (a <= k) * ways[m, a] * ways[self.size - m, k - a] / ways[-1, k]
 
     def cells(self) -> tuple[Floats, Floats, Floats]:
-        """By m and cell: a and b, treated of the policy's m units and of the rest; the chance."""
+        """For each m and cell: a, b and the cell's probability.
+
+        a is the number treated among the policy's m units, and b the number among the rest.
+        """
         size, chances = self.size, self.overlaps * self.realised[:, None]
         most = (size // 2 + 1) * (size - size // 2 + 1)
         possible = np.argsort(-self.overlaps.reshape(size + 1, -1), axis=1)[:, :most]
@@ -173,7 +176,10 @@ class CountDistribution:
 
 @lru_cache(maxsize=64)
 def count_distribution(design: Design, size: int, scatter: float = 0.0) -> CountDistribution:
-    """`scatter` is the variance of fixed counts about their targets, over that of coins."""
+    """The distribution of the number treated in a cluster of one size.
+
+    `scatter` is the variance of fixed counts about their targets, over that of coins.
+    """
     f = design.count_chances(size)
     if not (design.fixed and scatter):
         return CountDistribution(f, f)

@@ -130,7 +130,7 @@ class Design:
         return "{" + ", ".join(f"{step}: {chance:.4g}" for step, chance in pairs) + "}"
 
     def _in_words(self, cluster: str) -> str:
-        """For a reader who knows no code."""
+        """The design in words, for a reader who knows no code."""
         if is_coins(self):
             return f"each unit was treated with a chance of {self.shares[0]:.3g}"
         if self.shares == (0, 1):
@@ -155,11 +155,11 @@ class Design:
         return Option.COINS if is_coins(self) else Option.SHARES
 
     def _bind(self, experiment: Any) -> Any:
-        """Its `Assignment` on an experiment."""
+        """Bind the design to an experiment."""
         raise NotImplementedError
 
     def _limits(self, names: Any) -> str:
-        """What it cannot show, and what would."""
+        """Say which policies the design cannot show, and which experiment would."""
         raise NotImplementedError
 
 
@@ -183,7 +183,9 @@ def treat(design: Design, shares: Floats, cluster: Ints, uniforms: Floats) -> Bo
 
 
 def with_chances(given: Any, what: str, check: Callable[[Any], Any]) -> dict[Any, float]:
-    """From a list of things that are all as likely, or a dict of their chances."""
+    """Things with their probabilities, from a dict of those, or a list whose items are all as
+    likely.
+    """
     if isinstance(given, pd.Series):
         given = _from_series(given)
     if isinstance(given, str) or not isinstance(given, Iterable):

@@ -53,7 +53,9 @@ def _marks(columns: list[Numbers], rows: Ints) -> Numbers:
 
 
 def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
-    """As after a join. Rows may agree by chance, so they must agree far more than others do."""
+    """Find rows that are copies, as after a join. They must agree far more than others do by
+    chance.
+    """
     experiment, names = assignment.experiment, assignment.experiment.names
     before = list(_descriptions(experiment).values())
     drawn = [experiment.drawn_arm, experiment.outcome]
@@ -141,7 +143,7 @@ def repeated_units(assignment: Assignment) -> list[Check]:
             and expected > 25
             and np.sum(experiment.treated[a] != experiment.treated[b]) < expected / 4
         ):
-            where = ", also in other clusters" * bool(experiment.names.cluster)
+            where = ", also in other clusters" if experiment.names.cluster else ""
             seen = f"rows with the same {name} have the same treatment{where}"
             advice = (
                 "If each unit, such as a listing, was randomised once and then shown many times, "

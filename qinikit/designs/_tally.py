@@ -135,7 +135,7 @@ def _z(seen: float, mean: float, variance: float) -> float:
 
 
 def count_z(seen: float, mean: float, variance: float) -> float:
-    """For a number of clusters, by its deviance, which stays right where few are expected."""
+    """The z of a count of clusters, from its deviance, which holds even where few are expected."""
     if mean <= 0 or variance <= 0:
         return _z(seen, mean, 0)
 
@@ -176,7 +176,10 @@ def _mixed_pairs(k: Numbers, size: int) -> Floats:
 def check_counts(
     tally: Tally, designs: Sequence[Design], estimated: bool = False, loosest: float = LOOSEST
 ) -> list[Check]:
-    """`designs` has one for each stratum. `estimated` says that their chances are the data's."""
+    """Test the numbers treated in the clusters against the design of each stratum.
+
+    `estimated` says that the designs' probabilities were read from these data.
+    """
     fixed = np.array([design.fixed for design in designs])[tally.stratum]
     labelled = tally.share[0] != UNKNOWN
     share = tally.share if labelled else _nearest_shares(tally, designs)

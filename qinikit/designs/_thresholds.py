@@ -139,7 +139,7 @@ class Thresholds(Design):
         return rows.frame(treated, {"cutoff" if self._by_cutoff else "fraction": drawn})
 
     def _bind(self, experiment: Experiment) -> Assignment:
-        """To the first of the call's scores that the treatments follow."""
+        """Bind the design to the first of the call's scores that the treatments follow."""
         names = experiment.names
         if names.cluster is None:
             raise QiniError("Thresholds draws one threshold for each cluster. Name the cluster.")
@@ -206,7 +206,7 @@ class ThresholdAssignment(Assignment):
 
     @cached_property
     def own_chance(self) -> Floats:
-        """(N,): of each cluster's own assignment."""
+        """(N,): the probability of each cluster's own assignment."""
         first, end = self._between
         return np.maximum(self._before[end] - self._before[first], 0)
 

@@ -66,12 +66,12 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
 
 
 def _fits(tally: Tally, design: Design) -> bool:
-    """With room to spare, or a near miss would be offered."""
+    """Whether a design fits the counts with room to spare, so that no near miss is offered."""
     return all(check.p_value >= 0.002 for check in check_counts(tally, [design], True, _LOOSEST))
 
 
 def _candidates(tally: Tally) -> Iterator[Design]:
-    """From the simplest design up, each first with round numbers."""
+    """Designs that might fit, from the simplest up, each first with round numbers."""
     steps = (0.05, 0.01, 0.001, 0.0001)
 
     def rounded(value: float) -> list[float]:
@@ -133,7 +133,7 @@ class Verdict:
         return all(not check.fails or (naive and check.spares_naive) for check in self.checks)
 
     def _fix(self, naive: bool) -> str:
-        """Where no design fits."""
+        """The advice to give where no design fits."""
         names = self.names
         given = {"strata=": names.strata, "saturation=": names.saturation, "design=": None}
         ways = ["propensity=", *(way for way, name in given.items() if not name)]
@@ -221,7 +221,7 @@ def judge(assignment: Assignment, given: Any) -> Verdict:
 
 
 def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdict:
-    """The same, with any design that the treatments do look like."""
+    """The verdict, with advice that names any design which the treatments do look like."""
     experiment, names, checks = assignment.experiment, verdict.names, verdict.checks
     in_memory = isinstance(experiment, Experiment)  # these two need all the rows in one place
     if in_memory and (

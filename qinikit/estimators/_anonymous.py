@@ -149,7 +149,7 @@ def weight_moments(distribution: CountDistribution, penalty: float) -> Floats:
 
 
 def _spillovers(assignment: Assignment, block: Block, y: Floats) -> Floats:
-    """Of treating all the others, by straight lines: the mean for the treated and the untreated."""
+    """The spillover from treating all the others, by straight lines, averaged over both sides."""
     x = _features(len(block.rows))
     return _contrasts(assignment, block, y, (x[:, -1] - x[:, 0]).mean(axis=0)[None], penalty=1e9)
 

@@ -39,7 +39,7 @@ def curves(dose: Floats, most: int) -> Floats:
 
 
 def jumps(count: Floats, most: int) -> Floats:
-    """At the first treated unit, and at the last."""
+    """The two jump shapes: one at the first treated unit, and one at the last."""
     return np.array([(count > 0.5) / 2, count > most - 0.5])
 
 
@@ -121,7 +121,7 @@ def regression(
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Under one design and size. The first axis runs over the m that are solved."""
+    """The shapes' moments under one design and size. The first axis runs over the solved m."""
 
     m: Floats
     planes: Floats  # (m, 3, J): each shape's least-squares fit on (1, a, b)
@@ -165,7 +165,9 @@ class Correction:
     coefficients: Floats  # (m, J)
 
     def at(self, a: Floats, k: Floats) -> Floats:
-        """(m, n), where the experiment treated k units, a of them among the policy's."""
+        """(m, n): the corrections where the experiment treated k units, a of them among the
+        policy's.
+        """
         planes = np.einsum("mpj,mj->pm", self.moments.planes, self.coefficients)[..., None]
         curved = np.einsum(
             "mnj,mj->mn", shapes(a, k - a, self.distribution.size), self.coefficients
@@ -182,7 +184,7 @@ class Correction:
         return gains + solved[0]
 
     def variances(self) -> Floats:
-        """(M + 1,): what it adds to the variance of a gain's weight."""
+        """(M + 1,): what the correction adds to the variance of a gain's weight."""
         solved = np.einsum("mi,mij,mj->m", self.coefficients, self.moments.gram, self.coefficients)
         return self.for_every_m(solved) - solved[0]
 
@@ -214,7 +216,10 @@ def _table(distribution: CountDistribution, penalty: float) -> Floats:
 
 
 def corrections(distribution: CountDistribution, penalty: float, treated: Bools) -> Floats:
-    """(M + 1, n), for clusters whose units come from the top score down."""
+    """(M + 1, n): the regression's correction to the additive weight, for each policy and cluster.
+
+    A cluster's units come from the top score down.
+    """
     size, a = distribution.size, running(treated.astype(np.intp))
     if size > LARGEST_EXACT:
         found = correction(distribution, penalty)
@@ -225,7 +230,7 @@ def corrections(distribution: CountDistribution, penalty: float, treated: Bools)
 
 
 def _mean_corrections(distribution: CountDistribution, penalty: float, k: Any) -> Floats:
-    """(M + 1, n): over all policies that treat m units."""
+    """(M + 1, n): the mean correction over all policies that treat m units."""
     if distribution.size > LARGEST_EXACT:
         found = correction(distribution, penalty)
         return found.for_every_m(found.linear(None, k))

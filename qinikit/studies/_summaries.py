@@ -196,7 +196,7 @@ def metric_chart(
     value, reach = rows[metric], 2 * rows[f"{metric}_se"]
     log = metric in ("variance", "mse") and (value > 0).all()
     names = list(rows["estimator"].unique())
-    y = charts.axis("value", METRICS[metric] + " (log scale)" * bool(log), domain)
+    y = charts.axis("value", METRICS[metric] + (" (log scale)" if log else ""), domain)
     if log:
         y["scale"]["type"] = "log"
     shared = {"x": _setting_axis(rows[x]), "y": y, "color": theme.by_series(names)["color"]}

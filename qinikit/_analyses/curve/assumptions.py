@@ -54,13 +54,16 @@ class Row:
 
 @once
 def assumptions(fit: Fit) -> list[Row]:
-    """From the weakest to the strongest. There are none if no unit has another to affect."""
+    """The table's rows, from the weakest assumption to the strongest.
+
+    There are none where each cluster has one unit.
+    """
     usable = fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable
     return _rows(fit) if usable else []
 
 
 def family(estimator: Estimator) -> str:
-    """Its name, where β = 1 is the additive estimator."""
+    """An estimator's name, with β = 1 counted as the additive estimator."""
     return ADDITIVE.name if estimator.name == of_order(1).name else estimator.name
 
 
@@ -108,7 +111,7 @@ def _rows(fit: Fit) -> list[Row]:
 
 
 def _contradicted(fit: Fit, tested: Fit, weaker: list[Row]) -> bool:
-    """By the curves that assume less."""
+    """Whether the `tested` curve differs from the curves that assume less."""
     estimator = tested.estimator
     if estimator.name == REGRESSION.name:
         safe = safe_fit(fit)
@@ -143,7 +146,7 @@ def _by_auto(fit: Fit) -> Fit | None:
 
 @once
 def _decisions(fit: Fit) -> dict[tuple[float, float], Decision]:
-    """Those that have been read, by fraction and scale. Between the points, each takes a pass."""
+    """The decisions read so far, by fraction and scale. One between the points takes a pass."""
     return {}
 
 
@@ -167,7 +170,7 @@ def _next_orders(estimator: Estimator, largest: int) -> list[Estimator]:
 
 
 def other_curves(fit: Fit) -> dict[str, Fit]:
-    """On the curve's own points: itself, the next two orders, and the table of assumptions."""
+    """The curve itself, the next two orders of β, and the table's rows, all on the same points."""
     fits = {fit.estimator.name: fit}
     with suppress(QiniError):  # past a limit, or its weights overflow
         for estimator in _next_orders(fit.estimator, fit.analysis.largest):
@@ -200,7 +203,7 @@ def variance_kept(fit: Fit) -> float:
 
 
 def r_squared(fit: Fit) -> float:
-    """Of the outcome model, out of fold."""
+    """The outcome model's R², out of fold."""
     experiment, by_unit = fit.analysis.experiment, fit.estimator.by_unit
     y, left = observed(experiment, "outcome", by_unit), fit.responses[0].values
     if not by_unit:

@@ -32,9 +32,9 @@ AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 
 
 def _resamples(fit: Fit, n_resamples: int, seed: int) -> Iterator[tuple[search.Gains, Axis, int]]:
-    """Each one's gains, axis and number of units.
+    """For each resample: a function for its gains, its axis, and its number of units.
 
-    Estimated chances are fitted again. Models of covariates and penalties stay.
+    Estimated propensities are fitted again. Models of covariates, and penalties, are not.
     """
     analysis, first, rng = fit.analysis, fit.analysis.assignment, np.random.default_rng([seed, 4])
     experiment, axis = analysis.experiment, fit.cuts.axis

@@ -56,7 +56,7 @@ class Rule:
         return whole or float(f"{self.threshold:.{_SHORT}g}") == self.threshold
 
     def __str__(self) -> str:
-        """It follows the word "treat"."""
+        """The rule in words that can follow "treat"."""
         share = percent(self.tie_share)
         if self.threshold == FREE:  # units that cost nothing come first if their score is positive
             if not self.tie_share:

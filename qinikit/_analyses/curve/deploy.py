@@ -57,7 +57,7 @@ def _fitted_priorities(fit: Fit) -> Numbers | None:
 
 
 def _tied(priority: Numbers, threshold: Any, fitted: Numbers | None) -> Bools:
-    """At the threshold up to rounding, but nearer to it than to any other fitted score."""
+    """Which scores equal the threshold but for rounding, and are nearer to it than to any other."""
     if priority.dtype.kind != "f" or isinstance(threshold, int):
         return priority == threshold
     below = above = _ROUND_TRIP * abs(threshold) / (1 if fitted is not None else 16)

@@ -98,15 +98,15 @@ class UpliftModel(Scorer):
         shares = self.importance[self.importance >= 0.005][:_MOST_BARS]
         listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
         learned, clustered = self._learned, bool(self._learned.reader.cluster)
-        total = "its cluster's total of " * clustered
+        total = "its cluster's total of " if clustered else ""
         heading = f"A score for what treating a unit adds to {total}{self._outcome}."
         facts = list(self._facts)
         if learned.one_total is None:
             found = [
                 ("Signal", f"z = {learned.signal:.1f} on held-out folds; {SIGNAL:g} is needed")
             ]
-            found += [("Matters most", listed)] * self.has_signal
-            found += [("Returns", self._returns())] * (self.has_signal and clustered)
+            found += [("Matters most", listed)] if self.has_signal else []
+            found += [("Returns", self._returns())] if self.has_signal and clustered else []
             after = "Judge it on held-out data: test.qini(formula, score=model)."
             facts = [*found, *facts, *[("Next", after)] * self.has_signal]
         opening = [str(self._doubt)] if self._doubt else []

@@ -262,7 +262,7 @@ def _described(sizes: Any, mean: Any, sd: Any, correlation: float) -> tuple[Popu
     )
     if not len(listed) or listed.max() > 20_000:
         raise QiniError("sizes= needs at least one size, and none above 20,000.")
-    units = f"{listed.min():,}" + f" to {listed.max():,}" * int(listed.max() > listed.min())
+    units = " to ".join(f"{size:,}" for size in sorted({listed.min(), listed.max()}))
     if sd is not None:
         within = variance = np.full(len(listed), between("sd", sd, 0, math.inf, False) ** 2)
     elif (mean := between("mean", mean, 0, math.inf, False)) < 1:

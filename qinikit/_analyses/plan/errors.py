@@ -96,7 +96,10 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Expected:
-    """For n clusters, at the fractions 0.1 … 1. NaN where the design does not identify a policy."""
+    """The expected errors for n clusters, at the fractions 0.1 … 1.
+
+    They are NaN where the design does not identify a policy.
+    """
 
     se: Floats
     margin: Floats  # half the interval
@@ -177,7 +180,7 @@ def _variances(
     variance: Floats,
     within: Floats,
 ) -> Floats:
-    """Of each figure's term, summed over some clusters of one size."""
+    """The variance of each figure's term, summed over some clusters of one size."""
     size, m = distribution.size, np.einsum("nkk->nk", common)
     if order == 0:
         v, pairs = distribution.p * (1 - distribution.p), max(size * (size - 1), 1)
@@ -204,7 +207,7 @@ def regression_errors(
     both: bool,
     n: int,
 ) -> Expected:
-    """`both` asks for the difference between two scores too."""
+    """The regression's expected errors. With `both`, also those of two scores' difference."""
     picked, cluster, policies = _sampled(population, seed)
     sizes, variance = population.sizes[picked], population.by_size(population.variance)[picked]
     assert REGRESSION.ridge is not None
@@ -321,7 +324,7 @@ def _gap_variances(
 
 
 def _scaled(found: Expected, n: int, other: int) -> Expected:
-    """Noise alone, at another number of clusters."""
+    """Rescale errors that are only noise to another number of clusters."""
     se, margin, gap_se, gap_margin = (x * (n / other) ** 0.5 for x in astuple(found)[:4])
     return Expected(se, margin, gap_se, gap_margin, found.matches * other / n)
 
@@ -393,7 +396,11 @@ def row_of(
     point: slice,
     *targets: Any,
 ) -> dict[str, Any]:
-    """`at` gives the errors at another number of clusters, and `point` picks those asked for."""
+    """One row of a plan's table.
+
+    `at` gives the errors at another number of clusters, and `point` picks those that were asked
+    for.
+    """
     matches = FEW_UNTREATED if estimator == "regression" else ENOUGH
     if np.isnan(found.gap_se) and estimator == "ipw":  # whole policies were tried, and all count
         matches = FEW_CLUSTERS
