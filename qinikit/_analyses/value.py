@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qinikit._analyses.about import Words
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._core.analysis import analyse
 from qinikit._core.bias import Bias, missed_shapes
@@ -31,6 +32,7 @@ from qinikit._help import (
     Method,
     Missing,
     Model,
+    Per,
     Values,
     documented,
 )
@@ -63,7 +65,7 @@ def value_of(fit: Fit) -> Intervals:
 
 @dataclass(frozen=True, repr=False)
 class PolicyValue:
-    """What a policy earns and costs, per cluster. Made by `value`.
+    """What a policy earns and costs, on the scale of `per`. Made by `value`.
 
     Attributes
     ----------
@@ -108,25 +110,28 @@ def _brief(fit: Fit, found: findings.Answer, value: Estimate) -> text.Text:
     )
 
 
-def _summary(fit: Fit, value: Estimate, cautions: list[Caution]) -> text.Text:
+def _summary(fit: Fit, value: Estimate, cautions: list[Caution], per: Per) -> text.Text:
     if not fit.valid:
         return pages.refusal(fit)
-    found = replace(findings.answer(fit), cautions=tuple(cautions))
+    found = replace(
+        findings.answer(fit, words=Words.of(fit.analysis, per)), cautions=tuple(cautions)
+    )
     brief, pairs = _brief(fit, found, value), wording.method_facts(findings.method_of(fit))
     details = text.wrapped(wording.notes(found)), text.facts(pairs)
     return text.page(brief, text.folded("The data and the method", *details))
 
 
-def policy_value(fit: Fit) -> tuple[PolicyValue, list[Caution]]:
+def policy_value(fit: Fit, per: Per) -> tuple[PolicyValue, list[Caution]]:
     intervals, fraction, cautions = value_of(fit), float(fit.fractions[-1]), list(fit.cautions)
     if fit.valid and not fit.gain.intervals.unreliable:
         cautions += support_cautions(fit, intervals)
-    value, gain = intervals.estimate(), fit.gain.intervals.estimate(point=-1)
-    cost = None if fit.cost is None else fit.cost.intervals.estimate(point=-1)
+    scale = fit.scale(per)
+    value, gain = intervals.estimate(scale), fit.gain.intervals.estimate(scale, point=-1)
+    cost = None if fit.cost is None else fit.cost.intervals.estimate(scale, point=-1)
     if fit.known_cost:
-        known = float(fit.budget[-1])
+        known = float(fit.budget[-1]) * scale
         cost = Estimate(known, 0.0, known, known, gain.level)
-    summary = text.Lazy(partial(_summary, fit, value, cautions))
+    summary = text.Lazy(partial(_summary, fit, value, cautions, per))
     return PolicyValue(value, cost, gain, fraction, summary), cautions
 
 
@@ -160,6 +165,7 @@ def value(
     outcome_per: Level = None,
     unit: Column = None,
     eligible: Column = None,
+    per: Per = "cluster",
     **misspelt: Any,
 ) -> PolicyValue:
     """Estimate the value V(π) and the cost C(π) of one policy.
@@ -192,6 +198,6 @@ def value(
     chosen = look_up(estimator, beta)
     fit = estimate(analyse(df, request, "policy"), chosen)
     fit.analysis.forget_model()
-    result, cautions = policy_value(fit)
+    result, cautions = policy_value(fit, per)
     warn(cautions)
     return result

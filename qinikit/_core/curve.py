@@ -26,6 +26,7 @@ from qinikit._core.terms import ROUNDING, Difference, Layout, Sums, Terms
 from qinikit._core.variance import Sampling, shared_products
 from qinikit._errors import Caution, QiniError
 from qinikit._limits import MAX_DENSE_POINTS
+from qinikit._once import once
 from qinikit._parts import per_part, summed
 from qinikit._threads import one_thread
 from qinikit.designs._assignment import Assignment
@@ -197,24 +198,30 @@ def _products(terms: Terms) -> Floats:
     )
 
 
+@once
 @one_thread()
-def _largest_z(curve: Curve, seed: int) -> Floats:
-    """Draws of the largest |z| along the curve."""
+def covariance_of(curve: Curve) -> Floats:
+    """Between the curve's points: that of the noise, and that of a penalty's smooth bias."""
     check_dense(len(curve.unseen) - 1, "A band")
-    noisy = np.flatnonzero(curve.intervals.se > 0)
-    if not len(noisy):
-        return np.zeros(1)
     covariance = curve.sampling.covariance(_products(curve.terms), curve.sums)
-    variance = curve.intervals.se**2
     if curve.assignment.experiment.names.unit:
         slabs, clusters = curve.terms.slabs(), curve.terms.layout.clusters
         shared = shared_products(slabs, clusters, curve.sums, curve.assignment, full=True)
         sizes, directions = np.linalg.eigh(shared / curve.sampling.n**2)
         covariance += (directions * sizes.clip(0)) @ directions.T
-        variance = np.diag(covariance)
     if curve.bias is not None:
         covariance += curve.bias.smooth @ curve.bias.smooth.T
-        variance = np.diag(covariance)
+    return covariance
+
+
+@one_thread()
+def _largest_z(curve: Curve, seed: int) -> Floats:
+    """Draws of the largest |z| along the curve."""
+    covariance, noisy = covariance_of(curve), np.flatnonzero(curve.intervals.se > 0)
+    if not len(noisy):
+        return np.zeros(1)
+    plain = curve.bias is None and not curve.assignment.experiment.names.unit
+    variance = curve.intervals.se**2 if plain else np.diag(covariance)
     scale = np.sqrt(variance[noisy])
     sizes, directions = np.linalg.eigh(covariance[np.ix_(noisy, noisy)] / np.outer(scale, scale))
     # The symmetric root is unique, so rounding cannot flip a direction and change the draws.

@@ -89,4 +89,5 @@ class Request:
         """The request for the `locals()` of a call, whose `**misspelt` takes unknown keywords."""
         named = {name: given for name, given in arguments.items() if name not in ("df", "misspelt")}
         no_unknown(arguments["misspelt"], named)
+        named.pop("per", None)  # it only scales the result
         return Request(**named)

@@ -14,6 +14,7 @@ from qinikit._analyses.about import Words
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.assumptions import gain_at, safe_fit
 from qinikit._analyses.curve.baseline import Baseline, random_baseline, versus_random
+from qinikit._analyses.curve.best import cutoffs
 from qinikit._analyses.curve.bootstrap import Bootstrap, resample
 from qinikit._analyses.curve.decision import Decision, any_list, decide
 from qinikit._analyses.curve.deploy import apply
@@ -155,6 +156,31 @@ class QiniCurve:
         if any_list(fraction, budget):
             return decision_frame(found)
         return pages.worded(self._fit, found[0], per, budget)
+
+    @documented()
+    def best(self, per: Per = "cluster") -> Decision:
+        """The cut-off with the highest gain, for an outcome such as profit that needs no budget.
+
+        The highest point of a noisy curve flatters itself, so the interval is that of `band`, which
+        holds although the point was picked. The best may be to treat nobody.
+
+        Returns
+        -------
+        Decision
+            One of the curve's points. Its `near_best` is the range of fractions that paired
+            differences cannot tell from it. Pass its `fraction` to `policy` to deploy it.
+
+        Examples
+        --------
+        >>> import qinikit
+        >>> df = qinikit.simulate(n_buyers=5_000, n_items=3, seed=0).data
+        >>> best = df.qini("profit ~ treat(treated) + score(score) + cluster(buyer)").best()
+        >>> best.near_best[0] <= best.fraction <= best.near_best[1]
+        True
+        """
+        if not self.valid:
+            warn(self._fit.cautions[:1])
+        return pages.worded_best(self._fit, cutoffs(self._fit, per), per)
 
     @documented()
     def policy(
@@ -342,8 +368,8 @@ class QiniCurve:
         path : str or Path
             An earlier report there is replaced. Any other file is left alone.
         fraction : float, optional
-            The share of units to treat. With neither this nor `budget`, the page takes the smallest
-            of five steps that earns nine tenths of the best clear gain.
+            The share of units to treat. With neither this nor `budget`, the page takes the cut-off
+            that `best` gives; or, if that gain is not clear and another is, the surest one.
         outcome : str, optional
             Your word for the outcome, in the plural, such as "orders". If it has a leading minus,
             name what should go down: "cancellations" for ``-cancelled``.

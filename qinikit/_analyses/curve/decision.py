@@ -101,6 +101,8 @@ class Decision(Estimate):
         The policy in words.
     allowance : float
         For bias, as in `QiniCurve.to_frame`.
+    near_best : (float, float) or None
+        From `QiniCurve.best`: the lowest and highest fraction that may do as well as this one.
     """
 
     fraction: float
@@ -111,6 +113,7 @@ class Decision(Estimate):
     arms: dict[Any, float] | None = field(default=None, hash=False)
     rule: str = ""
     allowance: float = 0.0
+    near_best: tuple[float, float] | None = None
     _rule: Rule | None = field(default=None, compare=False)
     #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
     _text: Lazy | str = field(default="", init=False, compare=False)
@@ -142,7 +145,7 @@ def _rule(fit: Fit, point: int) -> Rule:
     return Rule(threshold, share, below, ranked, float(tied / fit.cuts.axis.total))
 
 
-def _decision(fit: Fit, point: int, scale: float) -> Decision:
+def at_point(fit: Fit, point: int, scale: float) -> Decision:
     rule, counts = _rule(fit, point), fit.arm_counts
     gain, spent = fit.gain.intervals.estimate(scale, point), float(fit.budget[point]) * scale
     if fit.known_cost:
@@ -183,7 +186,7 @@ def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]
     off = sorted({f for f, point in zip(fractions, points, strict=True) if point is None})
     other = _refit(fit, fit.cuts.axis.amounts(np.array(off)), np.array(off)) if off else fit
     return [
-        _decision(other, 1 + off.index(f), scale) if point is None else _decision(fit, point, scale)
+        at_point(other, 1 + off.index(f), scale) if point is None else at_point(fit, point, scale)
         for f, point in zip(fractions, points, strict=True)
     ]
 
@@ -202,7 +205,7 @@ def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
     if fit.analysis.assignment.policy_trial:
         # The dearest of the tested policies that the budget pays for.
         affordable = np.flatnonzero(fit.gain.identified & (fit.budget <= budget * (1 + 1e-9)))
-        return _decision(fit, int(affordable[-1]), scale)
+        return at_point(fit, int(affordable[-1]), scale)
     if fit.cost is not None:
         return _at_estimated_budget(fit, budget, scale, per)
     amounts, spent = fit.spending if fit.known_cost else (None, fit.budget)
@@ -212,12 +215,12 @@ def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
         return at_fractions(fit, [min(budget / spent[-1], 1)], scale)[0]
     if axis.by_spend and not budget and fit.cuts.ranking.threshold[0] == FREE:
         # The curve starts from treating nobody. The least step past that takes all that is free.
-        found = _decision(_refit(fit, np.array([1e-11 * axis.total])), 1, scale)
+        found = at_point(_refit(fit, np.array([1e-11 * axis.total])), 1, scale)
         nothing = Estimate(0.0, 0.0, 0.0, 0.0, found.level)
         rule = Rule(FREE, 1.0)
         free = {"threshold": FREE, "tie_share": 1.0, "rule": str(rule), "_rule": rule}
         return replace(found, budget=0.0, cost=nothing, **free)  # type: ignore[arg-type]
-    return _decision(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
+    return at_point(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
 
 
 @once
@@ -249,16 +252,16 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
     if budget > most * (1 + 1e-9):
         if not fit.cuts.axis.by_spend:
             raise _too_much(budget, most, scale, per)
-        return _decision(fit, len(fit.fractions) - 1, scale)
+        return at_point(fit, len(fit.fractions) - 1, scale)
     budget = min(budget, most)
     if budget == 0 or path[1][0] >= budget:
-        found = _decision(_refit(fit, np.array([free])), 1, scale)
+        found = at_point(_refit(fit, np.array([free])), 1, scale)
         return replace(found, budget=0.0, cost=Estimate(0.0, 0.0, 0.0, 0.0, found.level))
     path = search.search(search.gains_of(fit), fit.cuts.axis, fit.analysis.n_units, path, budget)
     amount = search.first_crossing(path, budget)
     here = _refit(fit, np.array([amount]))
     assert here.cost is not None
-    found, noise = _decision(here, 1, scale), here.cost.intervals.half_width[1]
+    found, noise = at_point(here, 1, scale), here.cost.intervals.half_width[1]
     if not 0 < noise < math.inf:
         return found
     se, down, up = search.margins(here, path, budget)

@@ -1,12 +1,14 @@
 """A curve's pages: each gathers findings, and hands them to the functions that word them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from qinikit._analyses.about import Words
 from qinikit._analyses.curve import findings, wording
 from qinikit._analyses.curve.assumptions import gain_at
+from qinikit._analyses.curve.best import Cutoffs
 from qinikit._analyses.curve.decision import Decision
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.fit import Fit
@@ -96,12 +98,28 @@ def decision_text(fit: Fit, decision: Decision, per: Any, budget: float | None =
     return wording.decision_text(reading)
 
 
-def worded(fit: Fit, decision: Decision, per: Any, budget: float | None = None) -> Decision:
-    """The decision, which now prints as a sentence."""
+def best_text(fit: Fit, found: Cutoffs, per: Any) -> str:
+    words = Words.of(fit.analysis, per)
+    reading = findings.read(fit, found.best, words, checked=fit.analysis.in_memory)
+    return wording.best_text(
+        reading, findings.read(fit, found.roomiest, words, False), found.surest
+    )
+
+
+def _with_text(fit: Fit, decision: Decision, write: Callable[[], str]) -> Decision:
+    """A copy of the decision, which prints as a sentence."""
+    worded = replace(decision)
     if fit.valid:
-        bare = replace(decision)  # so that the decision and its text do not refer to each other
-        said = text.Lazy(lambda: decision_text(fit, bare, per, budget))
+        said = text.Lazy(write)
         if fit.reason or not fit.analysis.in_memory:  # that runs no other estimator, so is quick
             said.read()
-        object.__setattr__(decision, "_text", said)
-    return decision
+        object.__setattr__(worded, "_text", said)
+    return worded
+
+
+def worded(fit: Fit, decision: Decision, per: Any, budget: float | None = None) -> Decision:
+    return _with_text(fit, decision, lambda: decision_text(fit, decision, per, budget))
+
+
+def worded_best(fit: Fit, found: Cutoffs, per: Any) -> Decision:
+    return _with_text(fit, found.best, lambda: best_text(fit, found, per))

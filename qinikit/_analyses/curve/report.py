@@ -15,6 +15,7 @@ from qinikit._analyses import about
 from qinikit._analyses.about import Words, singular
 from qinikit._analyses.curve import findings, wording
 from qinikit._analyses.curve.assumptions import Gap, family
+from qinikit._analyses.curve.best import Cutoffs, cutoffs
 from qinikit._analyses.curve.decision import Decision, any_list, decide
 from qinikit._analyses.curve.findings import Answer, Reading, Verdict, contest, most_trusted
 from qinikit._analyses.curve.frames import curve_frame
@@ -131,24 +132,21 @@ def _page(
 
     steps, scale = decide(fit, fit.steps, None, words.per), fit.scale(words.per)
     scores, most = len(fits) if kind == "score" else 1, fit.analysis.most_gain * scale
-    known = [step for step in steps if not math.isnan(step.estimate)] or steps
     picked = fraction is None and budget is None
     if picked:
-        fair = [findings.allowing_for(len(known) * scores, step, most) for step in known]
-        decision = _sufficient(fair)
+        decision = _pick(cutoffs(fit, words.per), scores, most)
     else:
-        fair = []
         decision = findings.allowing_for(scores, decide(fit, fraction, budget, words.per)[0], most)
     found = findings.answer(fit, decision.fraction, words)
     reading = findings.read(fit, decision, words)
     if budget is not None and not math.isclose(budget, decision.budget):
         reading = replace(reading, unaffordable=findings.next_step(fit, decision, words.per))
-    title, lead = _opening(reading, found.reading.decision, fair, fit.score_name)
+    title, lead = _opening(reading, found.reading.decision, picked, fit.score_name)
     if found.stronger is not None and found.stronger.gain is not None:
         premise = _premise(found.stronger.estimator, words)
         lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
     if findings.is_estimated(reading.verdict):
-        lead.append(_picking(reading, len(fair), scores))
+        lead.append(_picking(reading, picked, scores))
     if scores > 1 and (verdict := wording.contest_sentences(contest(fits), reading)):
         title, lead = verdict[0].removesuffix("."), [" ".join(verdict[1:]), f"{title}.", *lead]
     elif kind != "score":
@@ -165,29 +163,25 @@ def _page(
     )
 
 
-def _sufficient(steps: list[Decision]) -> Decision:
-    """The smallest step that earns nine tenths of the best clear gain.
-
-    If no gain is clear, it is the step that could gain the most.
-    """
-    clear = [step for step in steps if step.lower > 0]
-    if not clear:
-        return max(steps, key=lambda step: (step.upper, step.estimate))
-    best = max(step.estimate for step in clear)
-    return next(step for step in clear if step.estimate >= 0.9 * best)
+def _pick(found: Cutoffs, scores: int, most: float) -> Decision:
+    """The best cut-off if its gain is clear, else the surest, else the one with the most room."""
+    options = (found.best, found.surest, found.roomiest)
+    fair = [findings.allowing_for(scores, option, most) for option in options]
+    return next((option for option in fair if option.lower > 0), fair[-1])
 
 
-def _picking(reading: Reading, steps: int, scores: int) -> str:
+def _picking(reading: Reading, picked: bool, scores: int) -> str:
     """How the page picked its decision, and why that has a wider range than the tables give."""
-    among = [f"{n} {what}" for n, what in ((steps, "steps"), (scores, "scores")) if n > 1]
+    among = ["the points of the curve"] if picked else []
+    among += [f"{scores} scores"] if scores > 1 else []
     if not among:
         return ""
     how = ""
-    if steps > 1 and reading.verdict is Verdict.GAIN:
-        how = (
-            "No budget was given, so this is the smallest step that earns nine tenths of the best "
-            "clear gain. "
-        )
+    if reading.decision.near_best is not None:
+        highest = "the highest gain, whatever it costs" if reading.priced else "the highest gain"
+        how = f"No budget was given, so this is {highest}. {wording.near_best(reading)} "
+    elif picked and reading.verdict is Verdict.GAIN:
+        how = "No budget was given, so this is the surest gain. "
     return (
         f"{how}The range above allows for picking this policy from among {' and '.join(among)}, "
         "and the tables below do not."
@@ -204,9 +198,9 @@ def _change(figure: str, gain: float, words: Words) -> str:
 
 
 def _opening(
-    reading: Reading, in_table: Decision, steps: list[Decision], score: str
+    reading: Reading, in_table: Decision, picked: bool, score: str
 ) -> tuple[str, list[str]]:
-    """The title and the first lines. `steps` are those that the page picked from, if it did."""
+    """The title and the first lines. `picked` says that the page chose the policy itself."""
     gain, words, verdict = reading.decision, reading.words, reading.verdict
     whom = wording.policy(reading)
     if verdict is Verdict.NOT_IDENTIFIED:
@@ -237,12 +231,12 @@ def _opening(
         best = f"It brings at most {high} {words.outcome} {words.scale}{premise}."
         if verdict is Verdict.UNBOUNDED:
             title, best = f"These data cannot tell whether {whom} helps", ""
-        if len(steps) > 1:
-            title = "No step in the table shows a gain"
+        if picked:
+            title = "No cut-off shows a gain"
             best = f"The one with the most room for a gain is {whom}. {best}".strip()
         lead = f"{best} The best guess is {amount} {words.scale}. {lead}"
-    elif verdict is Verdict.LOSS and len(steps) > 1:
-        title = "Treat nobody: every step in the table does harm"
+    elif verdict is Verdict.LOSS and picked:
+        title = "Treat nobody: every cut-off that these data show does harm"
         lead = f"Even {brings}{premise}. {lead}"
     else:
         title = capital(brings) + (premise if reading.assumes_more else "")
@@ -252,7 +246,7 @@ def _opening(
             f"A method that assumes less, and is safer to act on, gives a gain of "
             f"{with_span(reading.safer)}."
         )
-    if verdict is Verdict.GAIN or not steps:
+    if verdict is Verdict.GAIN or not picked:
         lines.append(f"By the score “{score}”, this policy {wording.rule(gain, words.treatable)}.")
     return title, lines
 

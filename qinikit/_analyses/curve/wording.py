@@ -170,7 +170,7 @@ def price(reading: Reading) -> str:
     return f"It costs {with_span(cost)} {reading.words.scale}."
 
 
-def decision_text(reading: Reading) -> str:
+def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
     """What `at` prints. It describes the policy, and does not advise it."""
     decision, how = reading.decision, []
     if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
@@ -179,7 +179,42 @@ def decision_text(reading: Reading) -> str:
             arms = list(decision.arms.items())[1:]
             how.append(f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms)}.")
         how += [price(reading), dearer(reading)]
-    return str(text.wrapped(" ".join(filter(None, part)) for part in (sentences(reading), how)))
+    parts = [before, *sentences(reading), after], how
+    return str(text.wrapped(" ".join(filter(None, part)) for part in parts))
+
+
+def near_best(reading: Reading) -> str:
+    low, high = reading.decision.near_best or (0, 0)
+    if low == high:
+        return "Every other point of the curve gains clearly less."
+    of = "the full spend" if reading.by_spend else reading.words.treatable
+    return f"Any cut-off from {percent(low)} to {percent(high)} of {of} may do as well."
+
+
+def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
+    """What `best` prints. The readings are of the highest estimate and the highest upper end."""
+    if not is_estimated(roomiest.verdict):
+        return decision_text(roomiest)
+    if reading.verdict is Verdict.NOBODY:
+        room, scale = roomiest.decision, reading.words.scale
+        lines = ["The best cut-off is to treat nobody, as no other shows a gain."]
+        if room.upper > 0:
+            lines.append(
+                f"None gains more than {end(room.upper, room)} {scale}{condition(roomiest)}."
+            )
+        return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
+    peak = percent(reading.decision.fraction)
+    lead = f"The best cut-off is at {peak}."
+    if reading.decision.includes_zero:
+        lead = f"No cut-off shows a gain. The curve is highest at {peak}."
+        if surest.lower > 0:
+            lead = (
+                f"The surest gain is {with_span(surest)} {reading.words.scale}, from "
+                f"{policy(reading, surest)}. The curve is highest at {peak}, where it is "
+                "less sure."
+            )
+    picked = "The interval allows for picking the highest point."
+    return decision_text(reading, lead, f"{picked} {near_best(reading)}")
 
 
 def cell(row: Assumed) -> str:

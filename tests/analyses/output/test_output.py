@@ -248,8 +248,9 @@ def test_a_report_says_that_no_gain_is_shown_and_not_that_there_is_none():
     df = pages("zero", n=3_000)
     df["y"] += df["w"] * np.where(df["s"] > 1.28, 0.02, -0.3)
     page = report_text(df.qini(FORMULA, design=FIVE, estimator="auto"))
-    assert page.startswith("No step in the table shows a gain") and "allows for picking" in page
-    harmful = report_text(pages("negative", n=9_000).qini(FORMULA, design=FIVE, estimator="auto"))
+    assert page.startswith("No cut-off shows a gain") and "allows for picking" in page
+    curve = pages("negative", n=9_000).qini(FORMULA, design=FIVE, estimator="auto", n_points=5)
+    harmful = report_text(curve)
     assert harmful.startswith("Treat nobody") and "this policy treats" not in harmful
 
 
