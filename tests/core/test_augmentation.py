@@ -185,7 +185,7 @@ def test_the_summary_suggests_centring_where_it_helps_as_much_as_on_thornton():
     plain, centred = (df.qini(formula, propensity="propensity", model=m) for m in (None, "mean"))
     assert plain.auc.se > 5 * centred.auc.se
     assert 'model="mean" subtracts the mean outcome' in plain.summary()
-    assert "variance saved 9" in " ".join(centred.summary().split())
+    assert "saved 99% of the variance" in " ".join(centred.summary().split())
     assert "Tip" not in Shop(0).data.qini(**ROLES).summary()
 
 
