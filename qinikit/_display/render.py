@@ -38,10 +38,17 @@ def _filling(spec: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _on_white(spec: dict[str, Any]) -> dict[str, Any]:
+    """A dark notebook would lend the chart its background, on which our dark colours vanish."""
+    meta = spec.get("usermeta", {})
+    options = {"theme": None} | meta.get("embedOptions", {})
+    return spec | {"usermeta": meta | {"embedOptions": options}}
+
+
 def bundle(chart: Any) -> dict[str, Any]:
     """A live chart for JupyterLab, and a picture for wherever else the notebook is read."""
     spec = specification(chart)
-    shown = {VEGA_LITE: _filling(spec), "text/plain": "<chart>"}
+    shown = {VEGA_LITE: _on_white(_filling(spec)), "text/plain": "<chart>"}
     return shown | {"image/svg+xml": to_svg(spec)}
 
 

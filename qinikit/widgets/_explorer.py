@@ -16,6 +16,8 @@ from qinikit._errors import QiniError
 View = tuple[Spec | None, str]
 #: Every control has the same label column. In a wide notebook, two sliders share a row.
 _LABEL = {"description_width": "160px"}
+#: Written out, since ipywidgets 7, which Colab needs, has no `_repr_mimebundle_` to extend.
+_VIEW = "application/vnd.jupyter.widget-view+json"
 _HALF = {"width": "48%", "min_width": "480px"}
 _STYLE = """<style>
 .qinikit-controls .widget-label { text-align: left; flex: none; margin-right: 8px }
@@ -99,7 +101,8 @@ class Explorer(ipywidgets.VBox):
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, Any]:
         """The live widget, and a still of it for readers with no kernel."""
-        bundle = super()._repr_mimebundle_(**kwargs) | {"text/plain": self.sentence}
+        view = {"version_major": 2, "version_minor": 0, "model_id": self.model_id}
+        bundle: dict[str, Any] = {_VIEW: view, "text/plain": self.sentence}
         if self._svg:
             bundle["image/png"] = base64.b64encode(vl_convert.svg_to_png(self._svg)).decode()
         return bundle

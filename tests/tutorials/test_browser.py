@@ -20,8 +20,10 @@ from qinikit._display.render import VEGA_LITE
 
 pytestmark = pytest.mark.browser
 LESSONS = sorted(Path(__file__).parents[2].glob("tutorials/[0-9]*.ipynb"))
+BINDER = json.loads((Path(__file__).parents[2] / "binder" / "overrides.json").read_text())
 SETTINGS = {
-    "notebook-extension/tracker": {"windowingMode": "none"},
+    "notebook-extension/tracker": {"windowingMode": "none"}
+    | BINDER["@jupyterlab/notebook-extension:tracker"],
     "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
 }
 
@@ -145,3 +147,39 @@ def test_pointing_at_a_curve_in_a_wide_notebook_shows_its_numbers(page, lab):
         if tooltip.count():
             break
     assert "gain" in tooltip.inner_text(timeout=5_000)
+
+
+def test_a_chart_keeps_its_white_background_in_the_dark_theme(page, lab):
+    open_lesson(page, lab, LESSONS[0])
+    theme = "theme => window.jupyterapp.commands.execute('apputils:change-theme', {theme})"
+    try:
+        page.evaluate(theme, "JupyterLab Dark")
+        page.wait_for_selector("body[data-jp-theme-light=false]", state="attached")
+        run(page, "notebook:clear-all-cell-outputs")
+        run(page, "notebook:run-all-cells")
+        chart = page.locator(".vega-embed canvas").first
+        corner = "canvas => [...canvas.getContext('2d').getImageData(1, 1, 1, 1).data]"
+        assert chart.evaluate(corner) == [255] * 4
+        if folder := os.environ.get("QINIKIT_SCREENSHOTS"):
+            page.locator(".widget-vbox img").last.wait_for()
+            page.set_viewport_size({"width": 1150, "height": 3_000})
+            page.wait_for_timeout(8_000)  # for the other cells to finish
+            page.locator(".jp-WindowedPanel-outer").evaluate("node => node.scrollTo(0, 0)")
+            page.screenshot(path=Path(folder) / "dark.png")
+    finally:
+        page.evaluate(theme, "JupyterLab Light")
+        page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")
+
+
+def test_with_binders_settings_closing_a_lesson_shuts_its_kernel_down(page, lab):
+    open_lesson(page, lab, LESSONS[1])
+    kernel = page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.session.kernel.id")
+    address = f"{lab[0]}/api/kernels/{kernel}?token={lab[1]}"
+    assert page.request.get(address).ok
+    page.evaluate("window.jupyterapp.shell.currentWidget.context.save()")
+    run(page, "application:close")
+    for _ in range(60):
+        if page.request.get(address).status == 404:
+            return
+        page.wait_for_timeout(500)
+    pytest.fail("The kernel is still running.")

@@ -233,6 +233,8 @@ def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     call = {"estimator": estimator.name}
     if estimator.ridge and estimator.ridge.flexibility > 1:
         call = {"estimator": "auto"}
+    elif analysis.size_responds:  # the rows then centre by cluster, which no argument asks for
+        pass
     elif not (estimator.ridge or analysis.has_model or (row.used and not fit.augmented)):
         call["model"] = "mean"
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
@@ -248,6 +250,7 @@ def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
     for row in rows[used + 1 :]:
         # Without the user's model, a row of another level has other residuals than its call.
         repeatable = fit.analysis.can_refit or row.estimator.by_unit == fit.estimator.by_unit
+        repeatable &= bool(row.estimator.ridge) or not fit.analysis.size_responds
         allowed = row.estimator.order and repeatable and not row.contradicted
         if allowed and row.gain is not None and not row.gain.includes_zero:
             return row
