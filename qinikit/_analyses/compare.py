@@ -26,7 +26,7 @@ from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, Intervals
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._display.numbers import number, p_text, percent, span, with_span
+from qinikit._display.numbers import number, p_text, span, with_span
 from qinikit._errors import Caution, QiniError, one_of, warn
 from qinikit._help import (
     Beta,
@@ -175,8 +175,8 @@ class Comparison:
         gain = found.reading.decision
         if not by_score:
             lead.append(
-                f"That is by “{name}”, which assumes least of the estimators here that the data "
-                "support. A larger gain does not make an estimator better: a clear gap means that "
+                f"That is by “{name}”, which assumes least of those here that have enough data. "
+                "A larger gain does not make an estimator better: a clear gap means that "
                 "one is biased."
             )
         elif found.reading.verdict is findings.Verdict.GAIN:
@@ -213,7 +213,11 @@ class Comparison:
             (name, cell(fit, gain_at(fit, fraction)), cell(fit, fit.gain.area))
             for name, fit in fits.items()
         ]
-        columns = [self._kind, f"gain at {percent(fraction)}", "area under the curve"]
+        columns = [
+            self._kind,
+            wording.gain_at(fraction, next(iter(fits.values())).cuts.axis.by_spend),
+            "area under the curve",
+        ]
         return pd.DataFrame(rows, columns=columns)
 
     def _gaps_table(self, gaps: pd.DataFrame) -> text.Text:

@@ -162,11 +162,12 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
     if not intervals.unreliable:
         return []
     if not analysis.has_outcome:
-        finding = f"The outcome {names.outcome!r} is 0 in every row, so the gain is 0."
+        finding = f"The outcome {names.outcome!r} is 0 in every row, so no gain can be estimated."
         return [Caution("no outcome", finding)]
     high = estimator.order > 1 and not fit.reason and not estimator.ridge
     fix = 'estimator="auto" or more clusters' if high else "more clusters"
-    if not high and _extrapolates(fit):
+    # Where a fair share of the clusters is untreated, more of them would also bring more of those.
+    if not high and _extrapolates(fit) and analysis.untreated_clusters < analysis.n_clusters / 50:
         fix = "a design that leaves more clusters wholly untreated"
 
     def widened(kind: str, cause: str, advice: str) -> list[Caution]:

@@ -215,8 +215,10 @@ def answers():
     runs = {
         "auto": call(df, estimator="auto"),
         "auto, with its summary": lambda: df.qini(**ROLES, estimator="auto").summary(),
-        "a decision": lambda: df.qini(**ROLES).at(fraction=0.2),
-        "a policy's value": lambda: chosen.qini.value(**unranked, policy="p"),
+        "a decision": lambda: df.qini(**ROLES).at(fraction=0.2).estimate,
+        "a decision between two points": lambda: df.qini(**ROLES).at(fraction=0.205).estimate,
+        "a decision, printed": lambda: repr(df.qini(**ROLES).at(fraction=0.2)),
+        "a policy's gain": lambda: chosen.qini.value(**unranked, policy="p").gain,
     }
     for name, work in runs.items():
         yield {"call": name, "additive curves": ratio(work, call(df))}

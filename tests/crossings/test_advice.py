@@ -62,7 +62,7 @@ def test_advice_on_the_design(case):
     if dropped is None:
         how = {}
     for name in dropped or []:
-        assert re.search(rf"Leave (the )?{name}=? out", message)
+        assert re.search(rf"[Ll]eave (the )?{name}=? out", message)
     assert not ("strata" in how and "strata=" in message)
     how = {name: value for name, value in how.items() if name not in (dropped or [])}
     centred = {} if "covariates" in how else {"model": "mean"}

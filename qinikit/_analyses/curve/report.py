@@ -156,7 +156,7 @@ def _page(
     return title, (
         html.paragraphs(lead)
         + html.image(charts.picture(_chart(fit, fits, decision, words)).encode(), "svg+xml", title)
-        + html.table(_table(steps, reading))
+        + ("" if reading.verdict is Verdict.SAME_OUTCOME else html.table(_table(steps, reading)))
         + "<h2>What this rests on</h2>"
         + _grounds(found)
         + (warnings if cautions else "")

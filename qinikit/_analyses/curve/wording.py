@@ -177,7 +177,9 @@ def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
         how = [f"This policy {rule(decision, reading.words.treatable)}."]
         if decision.arms:
             arms = list(decision.arms.items())[1:]
-            how.append(f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms)}.")
+            how.append(
+                f"It gives {' and '.join(f'“{a}” to {n:,.0f} units' for a, n in arms if n)}."
+            )
         how += [price(reading), dearer(reading)]
     parts = [before, *sentences(reading), after], how
     return str(text.wrapped(" ".join(filter(None, part)) for part in parts))
@@ -203,7 +205,7 @@ def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
                 f"None gains more than {end(room.upper, room)} {scale}{condition(roomiest)}."
             )
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
-    peak = percent(reading.decision.fraction)
+    peak = percent(reading.decision.fraction) + (" of the full spend" if reading.by_spend else "")
     lead = f"The best cut-off is at {peak}."
     if reading.decision.includes_zero:
         lead = f"No cut-off shows a gain. The curve is highest at {peak}."
@@ -225,9 +227,13 @@ def remark(row: Assumed) -> str:
     return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
 
 
+def gain_at(fraction: float, by_spend: bool) -> str:
+    return f"gain at {percent(fraction)}{' of spend' if by_spend else ''}"
+
+
 def table(found: Answer) -> pd.DataFrame:
     reading = found.reading
-    gain = "gain" if reading.name else f"gain at {percent(reading.decision.fraction)}"
+    gain = "gain" if reading.name else gain_at(reading.decision.fraction, reading.by_spend)
     rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
     return pd.DataFrame(rows, columns=["If …", gain, "estimator=", ""])
 

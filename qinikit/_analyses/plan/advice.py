@@ -1,6 +1,5 @@
 """What a plan recommends, and the `Plan` that says it."""
 
-import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -145,10 +144,15 @@ class Plan:
     def summary(self) -> str:
         """The recommendation, the table, and what each row assumes."""
         *tables, (_, assumes) = self._tables().items()
+        advice, caution, basis = self._lines()
         return text.page(
-            text.facts(zip(("Advice", "Caution", "Based on"), self._lines(), strict=True)),
-            *(f"{textwrap.fill(title, 80)}\n{text.table(table)}" for title, table in tables),
-            "What each estimator assumes\n" + text.facts(assumes.itertuples(index=False)),
+            text.facts([("Advice", advice), ("Based on", basis)]),
+            text.folded(
+                "Each design and estimator",
+                text.facts([("Caution", caution)]),
+                *(text.table(table, title) for title, table in tables),
+                text.table(assumes, "What each estimator assumes", left=True),
+            ),
         )
 
     def _chart(self) -> charts.Spec:
@@ -182,7 +186,8 @@ class Plan:
         return altair_chart(self._chart())
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        more = text.facts([("More", "summary() has a table of each design and estimator.")])
+        return f"{text.page(self.summary()).short}\n{more}"
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {
