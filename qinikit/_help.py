@@ -70,6 +70,9 @@ beta : int, "auto" or "mse", optional
     data call for it, and "mse" is the paper's rule.
 n_points : int, optional
     The number of points after the origin: 100, or the number of units if that is smaller.
+slots : int, optional
+    The most units that a cluster has room to treat, such as the badges on a page. The policies are
+    then "the top k of each cluster", and the curve has a point for each k up to this.
 max_budget : float
     With no `cost`, the budget per cluster of treating all.
 covariates : column name or list of them, optional

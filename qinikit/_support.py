@@ -23,6 +23,7 @@ class Option(Enum):
     # Designs
     COINS = "`Coins`"
     SHARES = "a design that draws a share for each cluster"
+    COUNTS = "`Counts`"
     WHOLE_ARMS = "`WholeClusters` with a dict of arms"
     SATURATION = "`saturation=`"
     THRESHOLDS = "`Thresholds`"
@@ -38,6 +39,8 @@ class Option(Enum):
     EXPECTED_COST = "`expected_cost=`"
     MAX_BUDGET = "`max_budget=`"
     RANDOM_TIES = '`ties="random"`'
+    SLOTS = "`slots=`"
+    POINTS = "`n_points=`"
     MANY_POINTS = f"`n_points` above {MAX_DENSE_POINTS:,}"
     SCORE_BY_ARM = "a score for each of several arms"
     LEARNED_SCORE = "a model as the score"
@@ -81,7 +84,7 @@ CLASHES = (
     Clash(
         (
             *(_O.COVARIATES, _O.MODEL, _O.WEIGHTS, _O.UNIT, _O.ELIGIBLE, _O.THRESHOLDS),
-            *(_O.EXPECTED_COST, _O.ARMS, _O.MANY_POINTS, _O.RANDOM_TIES),
+            *(_O.EXPECTED_COST, _O.ARMS, _O.MANY_POINTS, _O.RANDOM_TIES, _O.SLOTS),
             *(_O.LEARNED_SCORE, _O.VALUES, _O.CLUSTER_EXPRESSION),
             *(_O.BAND, _O.BASELINE, _O.BOOTSTRAP),
         ),
@@ -107,7 +110,7 @@ CLASHES = (
     ),
     Clash(
         (_O.UNIT,),
-        (_O.SHARES, _O.WHOLE_ARMS, _O.SATURATION, _O.THRESHOLDS),
+        (_O.SHARES, _O.COUNTS, _O.WHOLE_ARMS, _O.SATURATION, _O.THRESHOLDS),
         "It is for units that were each randomised once, by a coin of their own. Pass that coin's "
         "probability as `propensity=`.",
     ),
@@ -129,7 +132,7 @@ CLASHES = (
         "`at(fraction=...)`.",
     ),
     Clash(
-        (_O.COINS, _O.SHARES, _O.SATURATION),
+        (_O.COINS, _O.SHARES, _O.COUNTS, _O.SATURATION),
         (_O.ARMS,),
         "Either each unit draws its arm, with `propensity={arm: chance}`, or each cluster does, "
         "with `WholeClusters({arm: chance})`.",
@@ -167,6 +170,34 @@ CLASHES = (
         (_O.THRESHOLDS, _O.UNIT),
         "A resample has other thresholds, and clusters that share a unit are not independent. Use "
         "`to_frame()` and `band()`.",
+    ),
+    Clash(
+        (_O.COUNTS,),
+        (_O.SATURATION,),
+        "Its clusters draw a count, which the treatments themselves show. Leave the column out.",
+    ),
+    Clash(
+        (_O.SLOTS,),
+        (_O.POINTS, _O.MANY_POINTS),
+        "The curve has one point for each number of slots. Leave `n_points` out.",
+    ),
+    Clash(
+        (_O.SLOTS,),
+        (_O.THRESHOLDS,),
+        "That trial tests thresholds that all clusters share, and not the top few of each. Leave "
+        "`slots` out, or run the next experiment with `Counts`.",
+    ),
+    Clash(
+        (_O.SLOTS,),
+        (_O.ARMS,),
+        "It counts the units of one treatment. Write the policy as a column of arms, and use "
+        "`df.qini.value`.",
+    ),
+    Clash(
+        (_O.BOOTSTRAP,),
+        (_O.SLOTS,),
+        "A cluster's top units do not depend on the other clusters, so there is nothing to rank "
+        "anew. Use `to_frame()` and `band()`.",
     ),
 )
 

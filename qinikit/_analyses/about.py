@@ -36,6 +36,7 @@ class Words:
     per: Any = "cluster"
     stands_for: float | None = None  # how many clusters, if there are sampling weights
     eligible: bool = False  # whether only some units could be treated
+    by_slots: bool = False  # whether the policies are the top few units of each cluster
 
     @staticmethod
     def of(analysis: Analysis, per: Any = "cluster") -> "Words":
@@ -53,6 +54,7 @@ class Words:
             per=per,
             stands_for=analysis.weight if names.weights else None,
             eligible=names.eligible is not None,
+            by_slots=analysis.request.slots is not None,
         )
 
     @property
@@ -117,7 +119,7 @@ def randomisation(analysis: Analysis) -> tuple[str, str]:
     if designs := design.designs:
         text = repr(designs[0]) if len(designs) == 1 else f"one for {strata}"
         text += f", read from {code(names.saturation or '')}" if design.estimated else ", as given"
-        if any(design.fixed for design in designs):
+        if any(design.fixed and design.shares for design in designs):
             text += (
                 ". Counts that miss their targets by a unit or two are accepted as rounding or "
                 "attrition"
@@ -177,7 +179,7 @@ def experiment(analysis: Analysis, words: Words) -> str:
         who = words.cluster if analysis.assignment.whole_clusters else "unit"
         drawn = f"each {who} drew one of {len(analysis.names.arms)} arms"
     elif len(set(designs)) > 1:
-        drawn = f"each {words.cluster} drew its treated share, by the rule of its stratum"
+        drawn = f"each {words.cluster} drew how much of it to treat, by the rule of its stratum"
     elif designs:
         drawn = designs[0]._in_words(words.cluster)
     else:

@@ -16,6 +16,7 @@ from qinikit._analyses import about
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.assumptions import Gap, gain_at
 from qinikit._analyses.curve.call import QiniCurve
+from qinikit._analyses.curve.decision import Decision
 from qinikit._analyses.curve.findings import contest, most_trusted
 from qinikit._analyses.curve.frames import axis_titles, curve_frame, estimate_row, truth_frame
 from qinikit._analyses.curve.report import write_report
@@ -135,6 +136,8 @@ class Comparison:
     def _gap(self, a: str, b: str) -> tuple[pd.DataFrame, list[Caution]]:
         gap = pointwise_difference(self._fits[a].gain, self._fits[b].gain).intervals
         where = {"first": a, "second": b, "fraction": self._fits[a].fractions}
+        if slots := self._fits[a].slots:
+            where["slots"] = np.arange(slots + 1)
         return pd.DataFrame(where | gap.columns("difference")), self._widened(gap, a, b) * (a != b)
 
     @documented(like=area_differences)
@@ -191,7 +194,7 @@ class Comparison:
         ]
         return text.page(
             text.headline(*lead),
-            text.table(self._table(gain.fraction), left=True),
+            text.table(self._table(gain), left=True),
             text.facts(about.warning_facts(cautions)),
             text.folded(
                 "The data and the method",
@@ -202,7 +205,7 @@ class Comparison:
             text.folded("Paired differences in area", self._gaps_table(gaps)),
         )
 
-    def _table(self, fraction: float) -> pd.DataFrame:
+    def _table(self, at: Decision) -> pd.DataFrame:
         def cell(fit: Fit, figure: Estimate) -> str:
             if math.isnan(figure.estimate):
                 return wording.GAPS[Gap.NOT_IDENTIFIED]
@@ -210,12 +213,12 @@ class Comparison:
 
         fits = self._ranked() if self._kind == "score" else self._fits
         rows = [
-            (name, cell(fit, gain_at(fit, fraction)), cell(fit, fit.gain.area))
+            (name, cell(fit, gain_at(fit, at.fraction)), cell(fit, fit.gain.area))
             for name, fit in fits.items()
         ]
         columns = [
             self._kind,
-            wording.gain_at(fraction, next(iter(fits.values())).cuts.axis.by_spend),
+            wording.gain_at(at, next(iter(fits.values())).cuts.axis.by_spend),
             "area under the curve",
         ]
         return pd.DataFrame(rows, columns=columns)
@@ -246,11 +249,13 @@ class Comparison:
         names = list(self._fits)
         reference = names[0] if reference is None else one_of("reference", reference, names)
         fit = self._fits[reference]
-        shown = ["fraction", "budget", "gain", "threshold"]
+        shown = ["slots", "fraction", "budget", "gain", "threshold"]
         # A score called "truth" or "naive" must not be drawn as that.
         taken = theme.COLOURS if self._kind == "score" else ()
         label = {name: f"{name} (score)" if name in taken else name for name in names}
-        frames = {label[name]: curve_frame(self._fits[name], "cluster")[shown] for name in names}
+        frames = {
+            label[name]: curve_frame(self._fits[name], "cluster").filter(shown) for name in names
+        }
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, "cluster")
         valid = any(fit.valid for fit in self._fits.values())
@@ -293,6 +298,7 @@ class Comparison:
         *,
         fraction: float | None = None,
         budget: float | None = None,
+        slots: int | None = None,
         per: Per = "cluster",
         outcome: str | None = None,
         clusters: str | None = None,
@@ -300,7 +306,7 @@ class Comparison:
     ) -> None:
         """Write one page for a decision-maker, which leads with whether one score is the best."""
         write_report(
-            path, self._ranked(), fraction, budget, per, outcome, clusters, units, self._kind
+            path, self._ranked(), fraction, budget, per, outcome, clusters, units, self._kind, slots
         )
 
     def __repr__(self) -> str:
@@ -325,6 +331,7 @@ def compare(
     estimator: Method | list[Method] = Request.estimator,
     beta: Beta | list[Beta] = None,
     n_points: int | None = None,
+    slots: int | None = None,
     max_budget: float = Request.max_budget,
     covariates: Columns = None,
     model: Model = None,

@@ -189,7 +189,7 @@ def _predictions(estimator: Any, X: Any) -> np.ndarray:
     return predicted.ravel()
 
 
-@documented(keywords=Request.names("policy", "score"))
+@documented(keywords=Request.names("policy", "score", "slots"))
 def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Any:
     """Make a scikit-learn scorer: the area under the Qini curve of a model's predictions.
 
@@ -220,7 +220,7 @@ def scorer(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> An
     ... ).shape
     (2,)
     """
-    request = Request.of({"formula": formula, **arguments}, "policy")
+    request = Request.of({"formula": formula, **arguments}, "policy", "slots")
     if not isinstance(df, pd.DataFrame) or not df.index.is_unique:
         raise QiniError(
             "A scorer finds its rows by their index, so it needs a pandas frame whose index has no "

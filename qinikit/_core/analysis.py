@@ -13,6 +13,7 @@ from qinikit._core.augmentation import check_model, is_binary
 from qinikit._core.bias import Prior
 from qinikit._core.curve import Curve
 from qinikit._core.ranking import Axis, axes_of
+from qinikit._core.slots import check_slots, slot_axis
 from qinikit._core.variance import Sampling, effective_units, nuisance_products
 from qinikit._errors import QiniError, is_number, one_of
 from qinikit._inputs.experiment import Experiment
@@ -101,7 +102,7 @@ class Analysis:
         if found["not binary"] or not self.has_outcome:
             self.most_gain = np.inf
         #: Choices and tests use this grid, so that they do not depend on n_points.
-        self.default_points = min(DEFAULT_POINTS, self.n_units)
+        self.default_points = self.request.slots or min(DEFAULT_POINTS, self.n_units)
         self.n_points = self.request.n_points or self.default_points
         self.in_memory = isinstance(self.experiment, Experiment)
         #: Whether the user asked for augmentation, and for more of it than centring.
@@ -127,6 +128,9 @@ class Analysis:
     @cached_property
     def axes(self) -> list[Axis]:
         """The horizontal axis of each score's curve."""
+        if slots := self.request.slots:
+            scores = range(len(self.names.scores))
+            return [slot_axis(self.experiment, i, slots, self.request.seed) for i in scores]
         return axes_of(self.experiment)
 
     @cached_property
@@ -166,6 +170,8 @@ def check_design(experiment: Experiment, request: Request) -> Analysis:
     if request.model is not None:
         check_model(request.model)
     assignment = bind_design(experiment, design)
+    if request.slots:
+        check_slots(assignment, request.slots)
     return Analysis(assignment, judge(assignment, design), request.without_columns())
 
 

@@ -73,7 +73,8 @@ def choose(analysis: Analysis, fit: Fitter) -> tuple[Estimator, str]:
 
 def enough_matches(fit: Fit) -> bool:
     """Whether cluster IPW can be relied on, where it is identified."""
-    intervals, known = fit.gain.intervals, fit.gain.identified & (fit.fractions >= 0.1)
+    judged = fit.fractions > 0 if fit.slots else fit.fractions >= 0.1
+    intervals, known = fit.gain.intervals, fit.gain.identified & judged
     # With several arms, nothing can take its place.
     least = 0 if fit.analysis.assignment.several_arms else ENOUGH
     enough = not intervals.poor_overlap and intervals.effective[known].min(initial=np.inf) >= least

@@ -11,7 +11,6 @@ import numpy as np
 from qinikit._arrays import Floats
 from qinikit._core.terms import Layout
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._design import binomial
 from qinikit.estimators._rule import Ridge
 
 #: The allowance, over the effect's size times the root mean square of what is missed.
@@ -90,7 +89,7 @@ def missed_shapes(
             clusters = tiers.shape[1] if w is None else w[0].sum()
             origin, units = origin + clusters * missed[0], units + clusters * size
             if at_random:
-                gains += clusters * binomial(size, layout.fractions) @ (missed - missed[0])
+                gains += clusters * layout.lottery.counts(size) @ (missed - missed[0])
                 continue
             cells = (tiers * size + np.arange(size)[:, None]).ravel()
             steps = np.bincount(cells, None if w is None else w.ravel(), len(gains) * size)

@@ -87,11 +87,30 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
         for size in sizes
         if any(np.count_nonzero(design.count_chances(size)) == 1 for design in designs)
     ]
-    if stuck == sizes or any(len(design.shares) == 1 and design.fixed for design in designs):
+    if stuck == sizes or any(len(design.chances) == 1 and design.fixed for design in designs):
         return (
             "With one fixed number treated in each cluster, nothing shows what treating more or "
             f"fewer does to a cluster. These data identify only {naive}, which assumes "
             f"that units do not affect each other. {NEXT_EXPERIMENT}"
+        )
+    most = min(design._most for design in designs)
+    if stuck and most < math.inf:
+        return (
+            f"Clusters of the sizes {listing(stuck)} are always treated whole, so nothing shows "
+            "what treating fewer does there. Leave them out, and next time let 0 be a count."
+        )
+    if most < analysis.largest and not analysis.request.slots:
+        fix = (
+            f"Pass slots={most}, for the top 1 to {most}"
+            if most > 1
+            else "Pass slots=1, for the top one"
+        )
+        if analysis.names.ranked_by == "policy":
+            fix = f'Use estimator="auto" and a policy that treats at most {most}'
+        return (
+            f"The design treats at most {most} in a cluster, so it cannot show a policy that "
+            "treats more in any of them, and cluster IPW needs the very count. "
+            f"{fix} of each cluster."
         )
     if stuck:
         return (
@@ -99,9 +118,10 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
             "so nothing shows what treating more or fewer does there. Leave those clusters out."
         )
     return (
-        f"The design's fixed shares give too few different counts for {estimator.title}: β takes "
+        f"The design gives too few different counts for {estimator.title}: β takes "
         'β + 1 of them, and IPW the very count that the policy treats. Use estimator="auto" or '
-        '"additive"; df.qini.spillover compares the shares themselves.'
+        '"additive"'
+        + ("." if most < math.inf else "; df.qini.spillover compares the shares themselves.")
     )
 
 

@@ -37,6 +37,8 @@ def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) ->
         axis = analysis.axes[score]
         if trial:
             amounts, fractions = analysis.assignment.points()
+        elif axis.slots is not None:
+            amounts, fractions = axis.slots, axis.slots / axis.total
         elif is_policy:  # a curve of one step
             treats, mass = axis.upgrades.priority > 0, axis.upgrades.mass
             amounts = np.array([0, np.count_nonzero(treats) if mass is None else mass @ treats])
@@ -69,6 +71,8 @@ def cut_at(
         upgrades = replace(upgrades, priority=priority)
         at = upgrades.rank(amounts)
     layout = _lay_out(analysis.experiment, upgrades, at, fractions, skip)
+    if axis.slots is not None:
+        layout = replace(layout, by_slots=True)
     return Cuts(axis, amounts, fractions, ranking, layout)
 
 
@@ -132,8 +136,17 @@ class Fit:
     @property
     def steps(self) -> list[float]:
         """The fractions at which the curve is quoted."""
-        own = self.analysis.assignment.policy_trial is not None
-        return self.fractions[1:].tolist() if own else list(STEPS)
+        return self.fractions[1:].tolist() if self.stepwise else list(STEPS)
+
+    @property
+    def slots(self) -> int | None:
+        """If given, point k treats the top k units of each cluster, up to this many."""
+        return self.analysis.request.slots
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the curve has no policies between its points."""
+        return bool(self.slots) or self.analysis.assignment.policy_trial is not None
 
     @property
     def has_cost(self) -> bool:
@@ -151,6 +164,10 @@ class Fit:
         if axis.by_spend:
             return self.cuts.amounts / n
         amounts, spent = self.spending
+        if self.random and self.slots:
+            experiment = self.analysis.experiment
+            each, sizes = experiment.totals(axis.upgrades.spend), experiment.sizes  # type: ignore
+            return np.array([each @ np.minimum(k / sizes, 1) / n for k in range(self.slots + 1)])
         if self.random:
             return self.fractions * spent[-1]
         return np.interp(self.cuts.amounts, amounts, spent)

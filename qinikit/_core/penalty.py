@@ -80,8 +80,8 @@ def _count_sums(counts: CountDistribution, k: Ints, totals: Floats, mass: float)
     """What some clusters of one size and design show of how their totals vary with k."""
     r, f = bends(counts), counts.realised
     by_count, squares = (np.bincount(k, x, len(f)) for x in (totals, totals**2))
-    # The steps from 0 to 1 and from M − 1 to M, each weighted by its precision.
-    low, high = np.array([0, -2]), np.array([1, -1])
+    # The steps from 0 to 1 and up to the last count, each weighted by its precision.
+    low, high = np.array([0, counts.reach - 1]), np.array([1, counts.reach])
     both = np.maximum(f[low] + f[high], 1e-300)
     return {
         "bends": by_count @ r,
@@ -178,7 +178,7 @@ def following(fit: Fit, additive: list[Curve]) -> Fit:
     responses, curves = [], []
     for response, own, straight in zip(fit.responses, fit.curves, additive, strict=True):
         assert own.bias is not None
-        line, known, prior = straight.intervals, straight.identified, own.bias.prior
+        line, known, prior = straight.intervals, own.identified, own.bias.prior
         added = doubt(line.se[known], response.room, bool(response.rare_event))
         sizes = np.abs(line.mean[known]) + added, np.abs(own.intervals.mean[known])
         effect = max(prior.effect, float(np.max(sizes)))

@@ -251,6 +251,7 @@ class Axis:
     whole: bool  # whether amounts are numbers of units
     by_spend: bool = False
     arms: bool = False
+    slots: Numbers | None = None  # the amounts that treat the top 0, 1, … of each cluster
 
     def grid(self, n_points: int) -> Numbers:
         k = np.arange(n_points + 1, dtype=np.int64)

@@ -10,6 +10,7 @@ import numpy as np
 
 from qinikit._arrays import Block, Bools, Floats, Ints, running
 from qinikit._core.ranking import Ranking, UpgradeOrder, area_weights
+from qinikit.designs._lottery import Lottery
 
 #: Units in a block: few enough for a rule's arrays to stay in the processor's cache.
 BLOCK_UNITS = 2**15
@@ -33,6 +34,12 @@ class Layout:
     clusters: Ints
     ranking: Ranking
     fractions: Floats  # of the points
+    by_slots: bool = False  # whether point k treats k units of each cluster
+
+    @property
+    def lottery(self) -> Lottery:
+        """The policies that treat as many units, at random."""
+        return Lottery(self.fractions, self.by_slots)
 
 
 def active_clusters(cluster: Ints, n_clusters: int, responses: Iterable[Floats]) -> Bools:
@@ -249,7 +256,7 @@ def _at_cuts_only(terms: Floats, block: Block) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class AtRandom(Terms):
-    """The terms when each unit is treated at random, with chance q at the point of fraction q."""
+    """The terms under the layout's lottery."""
 
     layout: Layout
     terms_of: Callable[[Block], Floats]  # (points, n)

@@ -32,7 +32,7 @@ def weight_clusters(
     y = assignment.experiment.weighted(response.values)
     how = {"penalty": response.prior.penalty} if response.prior else {}
     if at_random:
-        rule = partial(estimator.random_gain, assignment, y=y, q=layout.fractions, **how)
+        rule = partial(estimator.random_gain, assignment, y=y, lottery=layout.lottery, **how)
         return AtRandom(layout, rule)
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
         return take_steps(layout, partial(estimator.terms, assignment, y=y, **how))
@@ -79,7 +79,7 @@ def _weight_powers(
 
         def squared(block: Block) -> Floats:
             if at_random:
-                return estimator.random_gain(assignment, block, one, layout.fractions, **how) ** 2
+                return estimator.random_gain(assignment, block, one, layout.lottery, **how) ** 2
             weights = estimator.terms(assignment, block, one, **how)
             return (weights - weights[0]) ** 2
 
@@ -129,21 +129,30 @@ def identified(assignment: Assignment, estimator: Estimator, cuts: Cuts, at_rand
     """At each point, whether the design can show the policy, and treating none, in all clusters."""
     if not assignment.may_not_identify:
         return np.ones(len(cuts.amounts), bool)
-    unknown = _unidentified(assignment, cuts.layout, estimator.order, at_random)
+    unknown = _unidentified(assignment, cuts.layout, estimator, at_random)
     return (unknown < 1e-9) | (cuts.amounts == 0)
 
 
 @summed
-def _unidentified(assignment: Assignment, layout: Layout, order: float, at_random: bool) -> Floats:
+def _unidentified(
+    assignment: Assignment, layout: Layout, estimator: Estimator, at_random: bool
+) -> Floats:
     """At each point, the clusters that cannot show the policy, plus those that cannot show none."""
-    steps = np.zeros(layout.ranking.n_cuts)
+    steps, order = np.zeros(layout.ranking.n_cuts), estimator.order
     for block in layout.blocks:
         unknown = 1.0 * ~assignment.identified(block, order)
+        if estimator.ridge:  # its shapes span only the counts that the design sets out to give
+            past = np.arange(len(unknown))[:, None] > assignment.reach(block.rows)
+            unknown = np.maximum(unknown, past)
         steps += np.bincount(block.tiers.ravel(), np.diff(unknown, axis=0).ravel(), len(steps))
         steps[0] += 2 * unknown[0].sum()
     found = layout.ranking.at_points(np.cumsum(steps))
-    if at_random:
-        known = (assignment.identified_at_random(block, order) for block in layout.blocks)
+    if at_random and not layout.by_slots:  # any k units are as well known as the top k
+        known = (
+            assignment.identified_at_random(block, order)
+            and not (estimator.ridge and np.min(assignment.reach(block.rows)) < len(block.rows))
+            for block in layout.blocks
+        )
         found[1:-1] = found[0] + (not all(known))
     return found
 

@@ -65,7 +65,7 @@ def curves(
     legend: bool = False,
 ) -> Spec:
     """Lines of `gain` over `x`, with a ribbon for each frame that has `lower` and `upper`."""
-    wanted = ["fraction", "budget", "gain", "lower", "upper", "threshold"]
+    wanted = ["slots", "fraction", "budget", "gain", "lower", "upper", "threshold"]
     frames = [
         _thinned(frame).filter(wanted).astype(float).assign(series=name)
         for name, frame in named.items()
@@ -77,6 +77,9 @@ def curves(
         "x": axis(x, x_title),
         "color": series["color"],
     }
+    if x == "slots":
+        ticks = {"format": "d", "values": sorted(set(data[x]))}
+        shared["x"] = axis(x, x_title, (0, data[x].max()), axis=ticks)
     y = axis("gain", y_title, y_domain)
     tooltip = [{"field": "series", "type": "nominal", "title": "curve"}] + [
         {"field": name, "type": "quantitative", "format": ".4~g"} for name in wanted if name in data
@@ -100,8 +103,9 @@ def curves(
             "encoding": shared | {"y": y | {"field": "lower"}, "y2": {"field": "upper"}},
         }
         marks.insert(0, ribbon)
-    if data["gain"].isna().any():  # a point between gaps has no line to show it
-        gaps = data["series"].isin(data["series"][data["gain"].isna()])
+    # A point between gaps has no line to show it, and between slots there are no policies.
+    if "slots" in data or data["gain"].isna().any():
+        gaps = data["series"].isin(data["series"][data["gain"].isna()]) | ("slots" in data)
         alone = {"data": records(data[gaps].dropna(subset="gain"))}
         dots = {"type": "circle", "size": 50, "opacity": 1, "clip": True}
         marks.append(alone | {"mark": dots, "encoding": shared | {"y": y}})
@@ -125,7 +129,7 @@ def _end_labels(
     values = np.append(values[np.isfinite(values)], 0)
     low, high = y_domain or (values.min(), values.max())
     together = len(ends) > 1 and np.ptp(ends["gain"]) < 1e-9 * (high - low)
-    if x != "fraction" or together or not 0 < len(ends) <= 6 or ends["series"].str.len().max() > 20:
+    if x == "budget" or together or not 0 < len(ends) <= 6 or ends["series"].str.len().max() > 20:
         return None
     ends, line = ends.sort_values("gain"), 15 * (high - low) / height
     steps = line * np.arange(len(ends))

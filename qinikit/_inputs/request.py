@@ -46,6 +46,7 @@ class Request:
     seed: int = 0
     # Where the curve has its points.
     n_points: int | None = None
+    slots: int | None = None
     max_budget: float = 1.0
     ties: Ties = "group"
 
@@ -58,6 +59,7 @@ class Request:
             "level": between("level", self.level, 0, 1, ends=False),
             "seed": whole("seed", self.seed, 0),
             "n_points": None if self.n_points is None else whole("n_points", self.n_points, 1),
+            "slots": None if self.slots is None else whole("slots", self.slots, 1),
             "max_budget": between("max_budget", self.max_budget, 0, math.inf, ends=False),
         }
         for name, value in checked.items():  # as plain ints and floats, whatever was given
@@ -72,7 +74,7 @@ class Request:
     def without_columns(self) -> "Request":
         """What a result keeps. The other arguments may be arrays of the user's."""
         kept = ("design", "model", "folds", "level", "seed", "n_points", "max_budget", "ties")
-        return Request(**{name: getattr(self, name) for name in kept})
+        return Request(**{name: getattr(self, name) for name in (*kept, "slots")})
 
     @staticmethod
     def names(*without: str) -> list[str]:

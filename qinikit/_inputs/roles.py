@@ -121,6 +121,8 @@ def _options(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
         Option.EXPECTED_COST: "expected_cost" in roles.specs,
         Option.MAX_BUDGET: request.max_budget != Request.max_budget,
         Option.RANDOM_TIES: request.ties == "random",
+        Option.SLOTS: request.slots,
+        Option.POINTS: request.n_points,
         Option.MANY_POINTS: (request.n_points or 0) > MAX_DENSE_POINTS,
         Option.SCORE_BY_ARM: roles.by_arm,
         Option.LEARNED_SCORE: any(isinstance(x, Predicted) for x in scope.values.values()),

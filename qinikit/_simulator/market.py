@@ -35,7 +35,8 @@ COLUMNS = (
 def columns_of(world: World) -> tuple[str, ...]:
     if isinstance(world.design, Thresholds):  # an item's chance then depends on its score
         return (*(name for name in COLUMNS if name != "propensity"), "fraction")
-    more = ["saturation"] * (world.design is not None) + ["stratum"] * (
+    drawn = next((design._column for design in world.designs.values()), "")
+    more = [drawn] * (world.design is not None) + ["stratum"] * (
         set(world.designs) - {None} != set()
     )
     if len(world.arms) > 2:
@@ -61,7 +62,8 @@ class Market:
         `buyer`, `item`, `treated`, `bought`, `cost` (the discount, if it was used), `profit`,
         `price`, `propensity`, `score`, the buyer's `x1` … `x12` and the item's `z1` … `z11`.
 
-        A design adds `saturation` (`Thresholds` adds `fraction`), and strata add `stratum`.
+        A design adds `saturation` (`Thresholds` adds `fraction`, and `Counts` adds `count`), and
+        strata add `stratum`.
         Several discounts add `discount`, in percent, and for each, say 10%, its `lift_10` in
         attractiveness and its expected `cost_10`.
         """
@@ -116,6 +118,7 @@ class Market:
             "score": lambda: score_of(world, sample.z, sample.lift),
             "discount": lambda: np.array(world.arms)[sample.arm],
             "saturation": lambda: np.repeat(np.asarray(sample.saturation), sizes),
+            "count": lambda: np.repeat(np.asarray(sample.saturation, np.int64), sizes),
             "fraction": lambda: np.repeat(np.asarray(sample.saturation), sizes),
             "stratum": lambda: np.repeat(
                 pd.Series(list(world.designs)).to_numpy()[sample.stratum], sizes

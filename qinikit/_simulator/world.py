@@ -88,6 +88,8 @@ class World:
             raise QiniError(
                 "The simulator draws several arms by unit only. Pass a tuple of discounts."
             )
+        if len({one._column for one in self.designs.values()}) > 1:
+            raise QiniError("To simulate Counts by stratum, give every stratum a Counts design.")
         if len(self.designs) > 1 and any(one._is_policy_trial for one in self.designs.values()):
             raise QiniError("Thresholds is not supported in a dict of strata. Pass one design.")
         between("temperature", self.temperature, 0, math.inf, ends=False)
@@ -226,7 +228,7 @@ def _by_design(
         buyers = np.flatnonzero(stratum == index)
         rows = np.repeat(stratum == index, sizes)
         cluster = np.repeat(np.arange(len(buyers)), sizes[buyers])
-        shares = np.array(design.shares)[drawn_from(design.chances, rng.random(len(buyers)))]
+        shares = np.array(design._draws)[drawn_from(design.chances, rng.random(len(buyers)))]
         saturation[buyers], treated[rows] = shares, treat(design, shares, cluster, coins[rows])
         for size in np.unique(sizes[buyers]).tolist():
             chance = design.count_chances(size) @ np.arange(size + 1) / size

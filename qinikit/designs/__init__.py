@@ -13,8 +13,18 @@ Examples
 True
 """
 
+from qinikit.designs._counts import Counts
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
 from qinikit.designs._plain import weight
 from qinikit.designs._thresholds import Thresholds
 
-__all__ = ["Coins", "Design", "Holdout", "Saturation", "Thresholds", "WholeClusters", "weight"]
+__all__ = [
+    "Coins",
+    "Counts",
+    "Design",
+    "Holdout",
+    "Saturation",
+    "Thresholds",
+    "WholeClusters",
+    "weight",
+]

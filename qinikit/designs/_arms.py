@@ -9,6 +9,7 @@ from qinikit._inputs.clusters import one_per_cluster
 from qinikit._inputs.experiment import Experiment
 from qinikit.designs._assignment import Assignment, Propensity, along_coins, independent_matches
 from qinikit.designs._design import WholeClusters
+from qinikit.designs._lottery import Lottery
 from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 
@@ -78,10 +79,11 @@ class ArmAssignment(Assignment):
             products.append(reduce(np.add, terms) / k)
         return reduce(np.add, products)
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
         start, change = self.ratios(block)  # each unit has one step, to the one arm on offer
         if order < len(start):
-            return along_coins(start - 1, change, int(order), q)
+            return along_coins(start - 1, change, int(order), lottery)
+        q = lottery.fractions
         return np.array([(start + x * change).prod(axis=0) for x in q]) - start.prod(axis=0)
 
 
@@ -101,8 +103,9 @@ class WholeArmAssignment(ArmAssignment):
         arm, inverse = self._drawn(block.rows[0])
         return _all_in(block, arm) * inverse
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
         ends = self.weights(block, order)[[0, -1]]
+        q = lottery.fractions
         return np.outer(q if len(block.rows) == 1 else q == 1, ends[1] - ends[0])
 
     def identified(self, block: Block, order: float) -> Bools:

@@ -18,6 +18,7 @@ from qinikit._inputs.clusters import one_per_cluster
 from qinikit._inputs.experiment import Experiment
 from qinikit.designs._count_distribution import CountDistribution, count_distribution
 from qinikit.designs._design import Coins, Design
+from qinikit.designs._lottery import Lottery
 
 Propensity = float | Floats
 #: A distribution of the number treated; the columns of a block that it stands for; and, where it is
@@ -163,18 +164,19 @@ class Assignment(ABC):
         weights[m, match] = np.exp(-self.log_chance(block.rows[:, match]))
         return weights
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
-        """(len(q), n): the mean weight of policies that treat by coins of probability q, less that
-        at 0.
-        """
-        from scipy.special import xlogy
-
-        # The weight is the assignment's chance under the coin q over its chance in the experiment.
-        treated, coin = self.experiment.treated[block.rows], np.append(0, q)[:, None]
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
+        """(P, n): the mean weight of each lottery's policies, less that of treating none."""
+        # The weight is the assignment's chance in the lottery over its chance in the experiment.
+        treated = self.experiment.treated[block.rows]
         counts, index = np.unique(treated.sum(axis=0), return_inverse=True)
-        log_coin = xlogy(counts, coin) + xlogy(len(treated) - counts, 1 - coin)
-        weights = np.exp(log_coin[:, index] - self.log_chance(block.rows))
+        none = np.where(counts == 0, 0, -np.inf)
+        log_match = np.vstack([none, lottery.log_match(len(treated), counts)])
+        weights = np.exp(log_match[:, index] - self.log_chance(block.rows))
         return weights[1:] - weights[0]
+
+    def reach(self, rows: Ints) -> Any:
+        """The most units that the design sets out to treat in each column's cluster."""
+        return len(rows)
 
     def identified(self, block: Block, order: float) -> Bools:
         """(S + 1, n): whether an unbiased weight of that order exists. Order 0 is the naive
@@ -255,8 +257,8 @@ def symmetric_sums(factors: Floats, beta: int) -> list[Floats]:
     return sums
 
 
-def along_coins(start: Floats, change: Floats, beta: int, q: Floats) -> Floats:
-    """The order-β weight of the factors start + q·change, less that at q = 0."""
+def along_coins(start: Floats, change: Floats, beta: int, lottery: Lottery) -> Floats:
+    """The order-β weight of the factors start + q·change, less that at q = 0. q is a coin."""
     from numpy.polynomial import chebyshev
 
     # The weight is a polynomial of degree β in q, so its values at β + 1 nodes give all others.
@@ -264,6 +266,10 @@ def along_coins(start: Floats, change: Floats, beta: int, q: Floats) -> Floats:
     weights = np.array(
         [sum(s[-1] for s in symmetric_sums(start + (x + 1) / 2 * change, beta)) for x in nodes]
     )
+    if lottery.by_slots:  # q to the power j stands for the chance that j given units are treated
+        powers = np.linalg.solve(np.vander((nodes + 1) / 2, increasing=True), weights - weights[0])
+        return lottery.together(len(change), beta)[:, 1:] @ powers[1:]
+    q = lottery.fractions
     spread = chebyshev.chebvander(2 * q - 1, beta) @ np.linalg.inv(
         chebyshev.chebvander(nodes, beta)
     )
@@ -320,14 +326,14 @@ class CoinAssignment(Assignment):
         treated = self.experiment.treated[block.rows]
         return coin_weights(treated, self.unit_chances(block), int(order))
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
         if order >= len(block.rows):
-            return super().random_weights(block, order, q)
+            return super().random_weights(block, order, lottery)
         p = self.unit_chances(block)
         change = (self.experiment.treated[block.rows] - p) / (p * (1 - p))
         if order == 1:
-            return np.outer(q, change.sum(axis=0))
-        return along_coins(-p * change, change, int(order), q)
+            return np.outer(lottery.shares(len(change)), change.sum(axis=0))
+        return along_coins(-p * change, change, int(order), lottery)
 
     def groups(self, rows: Ints) -> list[Group]:
         size, p = len(rows), self.propensity

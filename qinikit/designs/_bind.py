@@ -15,7 +15,8 @@ from qinikit.designs._arms import ArmAssignment, WholeArmAssignment
 from qinikit.designs._assignment import Assignment, CoinAssignment, unit_strata
 from qinikit.designs._design import Design, Saturation, WholeClusters, as_design, is_coins
 from qinikit.designs._saturation import CountAssignment
-from qinikit.designs._tally import LOOSEST, Tally, count, scatter
+from qinikit.designs._tally import LOOSEST, Tally, count, impossible, scatter
+from qinikit.designs._verdict import recognise
 
 _MOST_SHARES = 100
 
@@ -63,6 +64,7 @@ def _bind_shares(
             tally = Tally.of(count(experiment, strata))
             if names.saturation:
                 _check_shares(tally, designs, names)
+            _check_counts(tally, designs, names)
             misses = scatter(tally, designs)
     if all(map(is_coins, designs)) and (len(designs) > 1 or not names.saturation):
         chances = np.array([[1 - design.shares[0], design.shares[0]] for design in designs])
@@ -155,6 +157,21 @@ def _read(tally: Tally, names: Names) -> Design:
     ratio, error = tally.looseness(tally.share)
     fixed = ratio < LOOSEST and 1 - ratio > 2 * error
     return Saturation(dict(zip(shares.tolist(), chances.tolist(), strict=True)), bool(fixed))
+
+
+def _check_counts(tally: Tally, designs: Sequence[Design], names: Names) -> None:
+    odd = tally.where(impossible(tally, designs))
+    if len(odd.k):
+        fix = (
+            "Check the counts, and that each cluster has all its rows. If only some units could be "
+            "treated, name them in eligible=."
+        )
+        if len(designs) == 1 and (found := recognise(tally, names)):
+            fix = f"The treatments look like {found.looks_like}. {found.advice}"
+        raise QiniError(
+            f"Some clusters have {listing(np.unique(odd.k).tolist())} of their units treated, "
+            f"which {designs[odd.stratum[0]]!r} cannot give at their size. {fix}"
+        )
 
 
 def _check_shares(tally: Tally, designs: Sequence[Design], names: Names) -> None:

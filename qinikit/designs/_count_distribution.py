@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Bools, Floats, Ints, Numbers, running
-from qinikit.designs._design import Design, binomial, fixed_count, log_choose
+from qinikit.designs._design import Design, fixed_count, log_choose
+from qinikit.designs._lottery import Lottery
 
 _LARGEST_TABLE = 40
 
@@ -50,6 +51,8 @@ class CountDistribution:
     f: Floats
     #: The same with the misses of fixed counts, which a penalised weight must expect.
     realised: Floats
+    #: The counts of interest run from 0 to this: the size, or the largest that `Counts` draws.
+    reach: int
     _parts: dict[int, tuple[list[Floats], Bools]] = field(default_factory=dict)
     _tables: dict[int, Floats] = field(default_factory=dict)
 
@@ -167,10 +170,10 @@ class CountDistribution:
         a += m[:, None] * (size + 1) ** 2
         return self._tables[order][a]
 
-    def random_weights(self, order: int, k: Ints, q: Floats) -> Floats:
+    def random_weights(self, order: int, k: Ints, lottery: Lottery) -> Floats:
         """A random policy has no favourite units, so only the part j = 0 is left."""
         basis = self.parts(order)[0][0]
-        means = binomial(self.size, q) @ basis - basis[0]
+        means = lottery.counts(self.size) @ basis - basis[0]
         return means @ basis[k].T
 
 
@@ -181,8 +184,8 @@ def count_distribution(design: Design, size: int, scatter: float = 0.0) -> Count
     `scatter` is the variance of fixed counts about their targets, over that of coins.
     """
     f = design.count_chances(size)
-    if not (design.fixed and scatter):
-        return CountDistribution(f, f)
+    if not (design.fixed and design.shares and scatter):
+        return CountDistribution(f, f, int(min(size, design._most)))
     realised = np.zeros(size + 1)
     for share, chance in zip(design.shares, design.chances, strict=True):
         # Misses follow a discrete Laplace distribution, whose long tails make no count a surprise.
@@ -190,4 +193,4 @@ def count_distribution(design: Design, size: int, scatter: float = 0.0) -> Count
         ratio = variance / (variance + 1 + np.sqrt(2 * variance + 1))
         misses = ratio ** np.abs(np.arange(size + 1) - fixed_count(share, size))
         realised += chance * misses / misses.sum()
-    return CountDistribution(f, realised)
+    return CountDistribution(f, realised, size)

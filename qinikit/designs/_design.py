@@ -1,5 +1,6 @@
 """The designs in which each cluster draws a share."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from qinikit._arrays import Bools, Floats, Ints
+from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import QiniError, between, warn, whole
 from qinikit._support import Option
 from qinikit.designs._assign import Rows, read_rows
@@ -39,7 +40,8 @@ class Design:
     Attributes
     ----------
     shares, chances : tuple of float
-        The treated shares that a cluster can draw, rising, and the chance of each.
+        The treated shares that a cluster can draw, rising, and the chance of each. `Counts` has
+        no shares, and its chances are those of its counts.
     fixed : bool
         Whether a share is met by an exact count, and not by a coin for each unit.
     """
@@ -58,7 +60,7 @@ class Design:
         """
         size = whole("size", size, 1)
         if self.fixed:
-            counts = fixed_count(np.array(self.shares), size)
+            counts = self._targets(np.array(self._draws), size)
             return np.bincount(counts, self.chances, size + 1).astype(float)
         return np.array(self.chances) @ binomial(size, np.array(self.shares))
 
@@ -96,7 +98,8 @@ class Design:
         Returns
         -------
         DataFrame
-            On the frame's index: `treated`, and the `saturation` that the row's cluster drew.
+            On the frame's index: `treated`, and the `saturation` that the row's cluster drew; or,
+            for `Counts`, the `count`.
         """
         coins = is_coins(self)
         if unit is not None and not coins:
@@ -119,9 +122,26 @@ class Design:
 
     def _assigned(self, rows: Rows) -> pd.DataFrame:
         uniforms = rows.rng.random(len(rows.cluster))[rows.eligible]
-        shares = np.array(self.shares)[drawn_from(self.chances, rows.uniforms())]
-        treated = treat(self, shares, rows.cluster[rows.eligible], uniforms)
-        return rows.frame(treated, {"saturation": shares})
+        drawn = np.array(self._draws)[drawn_from(self.chances, rows.uniforms())]
+        treated = treat(self, drawn, rows.cluster[rows.eligible], uniforms)
+        return rows.frame(treated, {self._column: drawn})
+
+    # A cluster draws a share, but under `Counts` a count, which changes these four.
+
+    _column = "saturation"
+
+    @property
+    def _draws(self) -> tuple[float, ...]:
+        return self.shares
+
+    @property
+    def _most(self) -> float:
+        """The most units that it sets out to treat in a cluster."""
+        return math.inf
+
+    def _targets(self, drawn: Numbers, size: Ints | int) -> Ints:
+        """How many units a fixed design treats."""
+        return fixed_count(drawn, size)
 
     def _listed(self, steps: Sequence[str]) -> str:
         if max(self.chances) - min(self.chances) < 1e-12:
@@ -172,14 +192,14 @@ def drawn_from(chances: Sequence[float], uniforms: Floats) -> Ints:
     return np.searchsorted(cumulative / cumulative[-1], uniforms, side="right")
 
 
-def treat(design: Design, shares: Floats, cluster: Ints, uniforms: Floats) -> Bools:
-    """Who is treated, from each cluster's share and a uniform draw for each unit."""
+def treat(design: Design, drawn: Floats, cluster: Ints, uniforms: Floats) -> Bools:
+    """Who is treated, from each cluster's draw and a uniform draw for each unit."""
     if not design.fixed:
-        return uniforms < shares[cluster]
-    sizes, order = np.bincount(cluster, minlength=len(shares)), np.lexsort([uniforms, cluster])
+        return uniforms < drawn[cluster]
+    sizes, order = np.bincount(cluster, minlength=len(drawn)), np.lexsort([uniforms, cluster])
     place = np.empty(len(order), np.intp)
     place[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return place < fixed_count(shares, sizes)[cluster]
+    return place < design._targets(drawn, sizes)[cluster]
 
 
 def with_chances(given: Any, what: str, check: Callable[[Any], Any]) -> dict[Any, float]:
@@ -337,6 +357,6 @@ def as_design(design: Any) -> Design:
     hint = " Call it, as in WholeClusters(0.5)." if isinstance(design, type) else ""
     raise QiniError(
         f"design={design!r} is not a design. Use one of qinikit.designs: Coins, Holdout, "
-        f"Saturation, WholeClusters or Thresholds.{hint} A column of the clusters' shares goes in "
-        f"saturation=."
+        f"Saturation, Counts, WholeClusters or Thresholds.{hint} A column of the clusters' shares "
+        "goes in saturation=."
     )

@@ -10,6 +10,7 @@ import numpy as np
 from qinikit._arrays import Block, Bools, Floats, Ints
 from qinikit.designs._assignment import Assignment, Group, Propensity, cluster_strata, sparse_matrix
 from qinikit.designs._count_distribution import CountDistribution
+from qinikit.designs._lottery import Lottery
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class CountAssignment(Assignment):
 
     @property
     def whole_clusters(self) -> bool:  # type: ignore[override]
-        return {share for design in self.designs for share in design.shares} == {0, 1}
+        return {share for design in self.designs for share in design.shares or [None]} == {0, 1}
 
     @cached_property
     def stratum(self) -> Ints | None:
@@ -112,13 +113,16 @@ class CountAssignment(Assignment):
             block.rows, lambda counts, own, _: counts.weights(beta, treated[:, own])
         )
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
         if order >= len(block.rows):
-            return super().random_weights(block, order, q)
+            return super().random_weights(block, order, lottery)
         k, beta = self.experiment.treated[block.rows].sum(axis=0), int(order)
         return self.by_group(
-            block.rows, lambda counts, own, _: counts.random_weights(beta, k[own], q)
+            block.rows, lambda counts, own, _: counts.random_weights(beta, k[own], lottery)
         )
+
+    def reach(self, rows: Ints) -> Any:
+        return self.by_group(rows, lambda counts, *_: np.array([counts.reach]))
 
     def identified(self, block: Block, order: float) -> Bools:
         return self.by_group(block.rows, lambda counts, *_: counts.identified(order)[:, None])

@@ -180,6 +180,10 @@ def check_counts(
 
     `estimated` says that the designs' probabilities were read from these data.
     """
+    by_count = np.array([not design.shares for design in designs])[tally.stratum]
+    if by_count.any():
+        rest = [] if by_count.all() else check_counts(tally.where(~by_count), designs, estimated)
+        return _drawn_counts(tally.where(by_count), designs) + rest
     fixed = np.array([design.fixed for design in designs])[tally.stratum]
     labelled = tally.share[0] != UNKNOWN
     share = tally.share if labelled else _nearest_shares(tally, designs)
@@ -232,16 +236,51 @@ def check_counts(
     )
 
 
+def _drawn_counts(tally: Tally, designs: Sequence[Design]) -> list[Check]:
+    """Under `Counts`: each count must come up as often as it should, whatever the size."""
+    sums = np.zeros((3, tally.size.max() + 1))
+    trend, middle = np.zeros(2), tally.n @ tally.size / tally.n.sum()
+    for g, size in sorted(set(zip(tally.stratum.tolist(), tally.size.tolist(), strict=True))):
+        own = tally.where((tally.stratum == g) & (tally.size == size))
+        f, k, n = designs[g].count_chances(size), np.arange(size + 1), own.n.sum()
+        found = np.array([np.bincount(own.k, own.n, size + 1), n * f, n * f * (1 - f)])
+        sums[:, : size + 1] += found
+        surplus, variance = own.n @ own.k - n * f @ k, n * (f @ k**2 - (f @ k) ** 2)
+        trend += (size - middle) * surplus, (size - middle) ** 2 * variance
+    each = [
+        Check(
+            "chances of the counts",
+            count_z(seen, mean, variance),
+            f"{seen:,.0f} clusters have {k} treated, where {mean:,.1f} are expected",
+        )
+        for k, (seen, mean, variance) in enumerate(sums.T)
+        if seen or mean
+    ]
+    z = _z(trend[0], 0, trend[1])
+    text = f"larger clusters have {'more' if z > 0 else 'fewer'} units treated than they should"
+    return [*worst(each), Check("counts by size", z, text)]
+
+
+def impossible(tally: Tally, designs: Sequence[Design]) -> Bools:
+    """The kinds of cluster with a count that their `Counts` design cannot give."""
+    kinds = zip(tally.stratum.tolist(), tally.size.tolist(), tally.k.tolist(), strict=True)
+    return np.array(
+        [not (designs[g].shares or designs[g].count_chances(size)[k]) for g, size, k in kinds]
+    )
+
+
 def scatter(tally: Tally, designs: Sequence[Design]) -> float:
     """The variance of the fixed counts about their targets, as a share of that of coins."""
-    fixed = np.array([design.fixed for design in designs])[tally.stratum]
+    fixed = np.array([design.fixed and bool(design.shares) for design in designs])[tally.stratum]
     share = tally.share if tally.share[0] != UNKNOWN else _nearest_shares(tally, designs)
     return round(tally.where(fixed).looseness(share[fixed])[0], 6)
 
 
 def _nearest_shares(tally: Tally, designs: Sequence[Design]) -> Floats:
-    shares = np.empty(len(tally.k))
+    shares = np.zeros(len(tally.k))
     for g, design in enumerate(designs):
+        if not design.shares:
+            continue
         own, options = tally.stratum == g, np.array(design.shares)
         size, k = tally.size[own, None], tally.k[own, None]
         distance = np.abs(k - fixed_count(options, size)) + 0.1 * np.abs(k / size - options)

@@ -18,6 +18,7 @@ from qinikit._inputs.experiment import Experiment, Names
 from qinikit.designs._assign import read_rows
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import Design, with_chances
+from qinikit.designs._lottery import Lottery
 from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 _MOST_CUTOFFS = 25
@@ -222,9 +223,9 @@ class ThresholdAssignment(Assignment):
         chance = self.own_chance[self.experiment.cluster[rows[0]]]
         return np.log(np.where(chance > 0, chance, np.inf))
 
-    def random_weights(self, block: Block, order: float, q: Floats) -> Floats:
+    def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
         ends = self.weights(block, order)[[0, -1]]
-        return np.outer(q == 1, ends[1] - ends[0])
+        return np.outer(lottery.fractions == 1, ends[1] - ends[0])
 
     def identified(self, block: Block, order: float) -> Bools:
         level, last = self._level[block.rows], len(self._before) - 1

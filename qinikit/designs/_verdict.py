@@ -13,6 +13,7 @@ from qinikit._parts import summed
 from qinikit.designs._arms import recognise_whole_arms
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._checks import run_checks
+from qinikit.designs._counts import Counts
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
 from qinikit.designs._ramp import RAMP_ADVICE, ramp_cautions
 from qinikit.designs._repeats import COPIES, copied_rows, repeated_units
@@ -24,12 +25,13 @@ from qinikit.designs._tally import (
     Tally,
     check_counts,
     count,
+    impossible,
 )
 from qinikit.designs._thresholds import recognise_thresholds
 
 #: Stricter than for a declared design, as shares that were fitted to the counts flatter them.
 _LOOSEST = 0.3
-_MOST_SHARES = 5
+_MOST_SHARES, _MOST_COUNTS = 5, 11
 
 
 def recognise(tally: Tally, names: Names) -> Recognised | None:
@@ -46,8 +48,15 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
         clusters = f"{tally.n.sum():,.0f} clusters of {names.cluster!r}"
         looks_like = f"whole clusters: all {clusters} are all treated or all untreated"
         advice = f"Pass {call}, which gives the gain of treating all."
-    elif len(design.shares) == 1:
-        looks_like = f"a fixed number in each cluster, about {design.shares[0]:.0%} of its units"
+    elif isinstance(design, Counts) and len(design.chances) > 1:
+        looks_like = f"a count of {design._counts[0]} to {design._most} that each cluster drew"
+        advice = (
+            f"If the clusters drew their counts at random, pass {call}, and slots={design._most} "
+            "for a curve of the top few of each."
+        )
+    elif len(design.chances) == 1:
+        which = f"about {design.shares[0]:.0%}" if design.shares else design._most
+        looks_like = f"a fixed number in each cluster, {which} of its units"
         advice = (
             f"One fixed share cannot show how units affect each other. Use {names.naive_call}, "
             "which assumes that they do not. To test that, let each cluster draw its share."
@@ -67,6 +76,8 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
 
 def _fits(tally: Tally, design: Design) -> bool:
     """Whether a design fits the counts with room to spare, so that no near miss is offered."""
+    if impossible(tally, [design]).any():
+        return False
     return all(check.p_value >= 0.002 for check in check_counts(tally, [design], True, _LOOSEST))
 
 
@@ -90,6 +101,7 @@ def _candidates(tally: Tally) -> Iterator[Design]:
     (_, coin), (held, _) = _mixture(tally, np.array([0, p]), False)
     yield from (Holdout(h, x) for h in rounded(held) for x in rounded(coin))
     yield Saturation([0, 0.25, 0.5, 0.75, 1])
+    yield from _counts(tally)
     observed = np.repeat(tally.k / tally.size, np.ceil(500 * tally.n / tally.n.sum()).astype(int))
     for n_shares in range(2, _MOST_SHARES + 1):
         start = np.quantile(observed, (np.arange(n_shares) + 0.5) / n_shares)
@@ -101,6 +113,22 @@ def _candidates(tally: Tally) -> Iterator[Design]:
                 if len(set(near)) == n_shares and chances.min() > 0.002:
                     yield Saturation(near, fixed)
                     yield Saturation(dict(zip(near, chances.round(3), strict=True)), fixed)
+
+
+def _counts(tally: Tally) -> Iterator[Design]:
+    """Counts that stop short of the larger clusters' sizes, and do not grow with them."""
+    roomy = tally.where(tally.size > tally.k.max())
+    counts, index = np.unique(roomy.k, return_inverse=True)
+    if not (0 < len(counts) <= _MOST_COUNTS and counts[-1]):
+        return
+    chances, one_size = np.bincount(index, roomy.n) / roomy.n.sum(), not np.ptp(tally.size)
+    # In clusters of one size a count is a share, and any counts fit: only 0, 1, 2, … is telling.
+    if not one_size or len(counts) == counts[-1] + 1:
+        yield Counts(counts.tolist())
+    if not one_size and chances.min() > 0.02:
+        for digits in (2, 3):
+            if abs(chances.round(digits).sum() - 1) < 0.0101:
+                yield Counts(dict(zip(counts.tolist(), chances.round(digits), strict=True)))
 
 
 def _mixture(tally: Tally, shares: Floats, fixed: bool) -> tuple[Floats, Floats]:
@@ -174,7 +202,7 @@ class Verdict:
     @property
     def _one_count(self) -> bool:
         found = self.recognised
-        return found is not None and found.design.fixed and len(found.design.shares) == 1
+        return found is not None and found.design.fixed and len(found.design.chances) == 1
 
     def cautions(self, naive: bool = False) -> list[Caution]:
         failed = self._failed(naive)
@@ -244,7 +272,7 @@ def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdic
     advice = found.advice
     if names.saturation:
         advice = f"Check the saturation {names.saturation!r}; it may be mislabelled. {advice}"
-    elif len(found.design.shares) > 1 and not assignment.estimated and given is None:
+    elif len(found.design.chances) > 1 and not assignment.estimated and given is None:
         advice = f"{advice.removesuffix('.')}, and leave the propensity out."
     if one_coin and (given is not None or names.saturation):
         advice += f" Leave {'the saturation' if names.saturation else 'design='} out."

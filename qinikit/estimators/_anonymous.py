@@ -16,7 +16,8 @@ from qinikit._errors import between
 from qinikit._help import documented
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
-from qinikit.designs._design import Design, binomial
+from qinikit.designs._design import Design
+from qinikit.designs._lottery import Lottery
 from qinikit.estimators._regression import curves, jumps, regression
 from qinikit.estimators._rule import Estimator, Ridge, one_cluster_under
 
@@ -114,11 +115,11 @@ def _contrasts(
 
 
 def _random_gain(
-    assignment: Assignment, block: Block, y: Floats, q: Floats, penalty: float
+    assignment: Assignment, block: Block, y: Floats, lottery: Lottery, penalty: float
 ) -> Floats:
     x = _features(len(block.rows))
-    untreated, treated = binomial(len(block.rows) - 1, q) @ x
-    targets = untreated + q[:, None] * (treated - untreated) - x[0, 0]
+    chances = np.array([_chances(f) for f in lottery.counts(len(block.rows))])
+    targets = np.tensordot(chances, x, 2) - chances.sum(axis=(1, 2))[:, None] * x[0, 0]
     return _contrasts(assignment, block, y, targets, penalty)
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from qinikit._arrays import Block, Floats, running
 from qinikit.designs._assignment import Assignment
+from qinikit.designs._lottery import Lottery
 from qinikit.estimators._rule import Estimator, one_cluster
 
 
@@ -37,7 +38,8 @@ def _terms(assignment: Assignment, block: Block, y: Floats) -> Floats:
     return running(change * y, start=(start * y).sum(axis=0))
 
 
-def _random_gain(assignment: Assignment, block: Block, y: Floats, q: Floats) -> Floats:
+def _random_gain(assignment: Assignment, block: Block, y: Floats, lottery: Lottery) -> Floats:
+    q = lottery.shares(len(block.rows))
     return np.outer(q, (assignment.ratios(block)[1] * y[block.rows]).sum(axis=0))
 
 

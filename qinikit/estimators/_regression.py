@@ -23,6 +23,7 @@ from qinikit._once import once
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Design, binomial
+from qinikit.designs._lottery import Lottery
 from qinikit.estimators._rule import Estimator, Ridge, one_cluster_under
 
 #: A larger cluster is solved at a few m only, and with a weight that is linear in a, given a + b.
@@ -51,7 +52,7 @@ def shapes(a: ArrayLike, b: ArrayLike, size: int) -> Floats:
     a, b : array_like
         How many units the experiment treated: of those that the policy treats, and of the rest.
     size : int
-        The number of units in the cluster.
+        The number of units in the cluster; under `Counts`, the most that it can treat.
 
     Returns
     -------
@@ -100,9 +101,10 @@ def regression(
     """
     w, y, pi, f = one_cluster_under(design, treated, outcome, policy)
     size, penalty = len(w), between("penalty", penalty, 0, np.inf, ends=False)
+    reach = int(min(size, design._most)) if isinstance(design, Design) else size
 
     def x(a: float, b: float) -> Floats:
-        return np.concatenate([[1, a, b], shapes(a, b, size)])
+        return np.concatenate([[1, a, b], shapes(a, b, reach)])
 
     def weight(m: int, a: float, target: Floats) -> float:
         moments = np.diag([0, 0, 0] + [penalty] * (len(target) - 3))
@@ -133,16 +135,19 @@ class Moments:
 def _moments(distribution: CountDistribution) -> Moments:
     size, large = distribution.size, distribution.size > LARGEST_EXACT
     few = [0, 1, 2, size - 1, *np.geomspace(3, size / 8, 4), *np.arange(2, 9) / 8 * size]
+    reach = distribution.reach
+    if reach < size:
+        few = [1, 2, *np.linspace(0, reach, min(reach, 16) + 1), size]
     solved = np.unique(np.round(few)) if large else np.arange(size + 1.0)
     a, b, chance = (
         distribution.two_point_cells(solved) if large else distribution.cells()
     )  # each (m, cells)
     root = np.sqrt(chance)[..., None]
-    x, left = root * np.stack([a**0, a, b], axis=-1), root * shapes(a, b, size)
+    x, left = root * np.stack([a**0, a, b], axis=-1), root * shapes(a, b, reach)
     planes = np.linalg.pinv(x, rcond=1e-10) @ left
     left -= x @ planes
-    policy = shapes(solved, 0, size) - planes[:, 0] - solved[:, None] * planes[:, 1]
-    none = shapes(0, 0, size) - planes[:, 0]
+    policy = shapes(solved, 0, reach) - planes[:, 0] - solved[:, None] * planes[:, 1]
+    none = shapes(0, 0, reach) - planes[:, 0]
     target = np.where(solved[:, None] > 0, policy - none, none)
     return Moments(solved, planes, left.transpose(0, 2, 1) @ left, target)
 
@@ -151,7 +156,7 @@ def _moments(distribution: CountDistribution) -> Moments:
 def bends(distribution: CountDistribution) -> Floats:
     """(M + 1, J): the shapes along the number treated, each less its best line under the design."""
     k, root = np.arange(distribution.size + 1.0), np.sqrt(distribution.realised)[:, None]
-    x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.size)
+    x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.reach)
     lines = x @ (np.linalg.pinv(root * x, rcond=1e-10) @ (root * curved))
     return (curved - lines) * distribution.likely[:, None]
 
@@ -170,7 +175,7 @@ class Correction:
         """
         planes = np.einsum("mpj,mj->pm", self.moments.planes, self.coefficients)[..., None]
         curved = np.einsum(
-            "mnj,mj->mn", shapes(a, k - a, self.distribution.size), self.coefficients
+            "mnj,mj->mn", shapes(a, k - a, self.distribution.reach), self.coefficients
         )
         return curved - planes[0] - planes[1] * a - planes[2] * (k - a)
 
@@ -248,15 +253,15 @@ def _terms(assignment: Assignment, block: Block, y: Floats, penalty: float) -> F
 
 
 def _random_gain(
-    assignment: Assignment, block: Block, y: Floats, q: Floats, penalty: float
+    assignment: Assignment, block: Block, y: Floats, lottery: Lottery, penalty: float
 ) -> Floats:
     size, k = len(block.rows), assignment.experiment.treated[block.rows].sum(axis=0)
-    policies = binomial(size, q) - binomial(size, 0)
+    policies = lottery.counts(size) - binomial(size, 0)
     added = assignment.by_group(
         block.rows,
         lambda counts, own, times: policies @ _mean_corrections(counts, penalty * times, k[own]),
     )
-    return (assignment.random_weights(block, 1, q) + added) * block.total(y)
+    return (assignment.random_weights(block, 1, lottery) + added) * block.total(y)
 
 
 def missed(distribution: CountDistribution, penalty: float) -> Floats:
@@ -266,7 +271,9 @@ def missed(distribution: CountDistribution, penalty: float) -> Floats:
 
 
 def _effect(assignment: Assignment, block: Block, y: Floats) -> Floats:
-    return assignment.random_weights(block, 1, np.ones(1)) * block.total(y)
+    """The additive gain of treating all, or as many as the design can."""
+    share = assignment.reach(block.rows) / len(block.rows)
+    return assignment.random_weights(block, 1, Lottery(np.ones(1))) * share * block.total(y)
 
 
 REGRESSION = Estimator(

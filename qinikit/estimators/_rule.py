@@ -12,6 +12,7 @@ from qinikit._errors import QiniError, is_number
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Coins, Design, as_design
+from qinikit.designs._lottery import Lottery
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Estimator:
     premise: str  # the same in a few words, to follow "if"
     #: (assignment, block, response) → (S + 1, n): row m is the term after the first m steps.
     terms: Callable[..., Floats]
-    #: (assignment, block, response, q) → (len(q), n): the gain term when coins treat a share q.
+    #: (assignment, block, response, lottery) → (P, n): the gain term of policies drawn by lot.
     random_gain: Callable[..., Floats]
     #: The most units whose treatments enter one weight together; 0 if each has a weight of its own.
     order: float
@@ -60,9 +61,9 @@ def _terms(assignment: Assignment, block: Block, y: Floats, order: float) -> Flo
 
 
 def _random_gain(
-    assignment: Assignment, block: Block, y: Floats, q: Floats, order: float
+    assignment: Assignment, block: Block, y: Floats, lottery: Lottery, order: float
 ) -> Floats:
-    return _weighted(assignment.random_weights(block, order, q), block.total(y))
+    return _weighted(assignment.random_weights(block, order, lottery), block.total(y))
 
 
 def weighting_the_total(

@@ -194,7 +194,7 @@ def study(
     if generator is None:
         for setting in grid:
             _check_simulator(setting)
-        Request.of(arguments or {}, "formula", "n_points", "score", "policy")
+        Request.of(arguments or {}, "formula", "n_points", "score", "policy", "slots")
     elif noises != (0,):
         raise QiniError("noise= blurs the simulator's score. Your generator makes its own.")
     if n_jobs is not None and not (is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
@@ -286,6 +286,6 @@ def _estimators(estimators: Any) -> dict[str, Any]:
     for spec in specs.values():
         if not callable(spec):
             # One truth serves all estimators, so none may change what is being estimated.
-            asked = Request.of(spec, "formula", "n_points", "score", "outcome", "policy")
+            asked = Request.of(spec, "formula", "n_points", "score", "outcome", "policy", "slots")
             look_up(asked.estimator, asked.beta)
     return specs

@@ -28,15 +28,15 @@ from qinikit.widgets._parts import drawn
 _ZOOMS = {f"{zoom}×": zoom for zoom in (0.1, 0.3, 1, 3, 10, 30)}
 
 
-@documented(keywords=Request.names("estimator", "beta", "policy"))
+@documented(keywords=Request.names("estimator", "beta", "policy", "slots"))
 def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Explorer:
     """Switch between estimators on your own experiment.
 
-    It takes the keywords of `qinikit.qini`, other than `estimator` and `beta`. With no covariates
-    or model, a switch subtracts the mean outcome.
+    It takes the keywords of `qinikit.qini`, other than `estimator`, `beta` and `slots`. With no
+    covariates or model, a switch subtracts the mean outcome.
     """
     given = analyse(
-        df, Request.of({"formula": formula, **arguments}, "estimator", "beta", "policy")
+        df, Request.of({"formula": formula, **arguments}, "estimator", "beta", "policy", "slots")
     )
     # The axis is set once, by the two most precise estimators, and moves only with the zoom.
     steady = []
@@ -80,6 +80,8 @@ def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> E
 def budget(curve: QiniCurve) -> Explorer:
     """Drag the budget along a curve, and read off the gain and the threshold.
 
+    On a curve with `slots`, the slider counts those.
+
     Parameters
     ----------
     curve : QiniCurve
@@ -93,13 +95,17 @@ def budget(curve: QiniCurve) -> Explorer:
     spent = np.nan_to_num(fit.budget, nan=-np.inf)
     points = [np.argmax(spent >= aim * (1 - 1e-9)) for aim in np.linspace(0, spent.max(), 21)]
     fractions = {float(spent[point]): fit.fractions[point] for point in points}
+    over, label = "budget", "Budget per cluster"
+    if fit.slots:
+        fractions, over, label = dict(enumerate(fit.fractions)), "slots", "Slots in each cluster"
+    axes = axis_titles(fit, "fraction" if fit.slots else "budget", "cluster")
 
     def draw(spend: float) -> View:
         decision = at_fractions(fit, [fractions[spend]], 1)[0]
-        chart = charts.curves(frames, pages.heading(fit), **axis_titles(fit, "budget", "cluster"))
-        place = pd.DataFrame({"budget": [decision.budget], "gain": [decision.estimate]})
+        chart = charts.curves(frames, pages.heading(fit), **axes)
+        place = pd.DataFrame({over: [getattr(decision, over)], "gain": [decision.estimate]})
         here = {"data": charts.records(place)}
-        x, y = ({"field": field, "type": "quantitative"} for field in ("budget", "gain"))
+        x, y = ({"field": field, "type": "quantitative"} for field in (over, "gain"))
         chart["layer"] += [
             here | {"mark": "rule", "encoding": {"x": x}},
             here
@@ -111,5 +117,5 @@ def budget(curve: QiniCurve) -> Explorer:
         return chart, pages.decision_text(fit, decision, "cluster").replace("\n", " ")
 
     options = {f"{spend:.4g}": spend for spend in fractions}
-    start = list(options.values())[len(options) * 3 // 10]
-    return Explorer(draw, spend=slider("Budget per cluster", options, start))
+    start = list(options.values())[max(len(options) * 3 // 10, bool(fit.slots))]
+    return Explorer(draw, spend=slider(label, options, start))

@@ -15,7 +15,7 @@ import pytest
 import qinikit
 from qinikit import QiniError
 from qinikit._support import CLASHES, Option, Unsupported, clash_among
-from qinikit.designs import Coins, Saturation, Thresholds, WholeClusters
+from qinikit.designs import Coins, Counts, Saturation, Thresholds, WholeClusters
 from tests.plain import frame, small_data
 
 pytestmark = small_data
@@ -30,6 +30,7 @@ ASK = {
     Option.NAIVE: {"estimator": "naive"},
     Option.COINS: {"design": Coins(0.5)},
     Option.SHARES: {"design": SHARES},
+    Option.COUNTS: {"design": Counts([0, 1, 2])},
     Option.THRESHOLDS: {"design": TRIAL},
     Option.WHOLE_ARMS: {"design": WholeClusters({0: 0.5, 1: 0.5})},
     Option.DESIGN_BY_STRATUM: {"strata": "g"},
@@ -44,6 +45,8 @@ ASK = {
     Option.EXPECTED_COST: {"expected_cost": "k"},
     Option.MAX_BUDGET: {"max_budget": 3},
     Option.RANDOM_TIES: {"ties": "random"},
+    Option.SLOTS: {"slots": 2},
+    Option.POINTS: {"n_points": 4},
     Option.MANY_POINTS: {"n_points": 1_001},
     Option.SCORE_BY_ARM: {"score": {1: "s"}, "control": 0},
     Option.ARMS: {"treated": 1, "control": 0},
@@ -66,7 +69,8 @@ def model():
 
 
 def call(first, second):
-    how = {"cluster": "c", "treatment": "w", "outcome": "y", "score": "s", "n_points": 4}
+    how = {"cluster": "c", "treatment": "w", "outcome": "y", "score": "s"}
+    how["n_points"] = None if Option.SLOTS in (first, second) else 4
     how |= ASK[first] | ASK[second]
     rng, df = frame(180)
     df = df.assign(x=rng.random(180), g=df["c"] % 2, k=1 + df["c"] % 3, one=1, listing=df.index)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @once
 def random_baseline(fit: Fit) -> Fit:
-    """The same estimator on the policies that treat each unit by a coin."""
+    """The same estimator on the policies that treat as many units at random."""
     check(fit.analysis.names.options, Option.BASELINE)
     check_dense(len(fit.fractions) - 1, "The random baseline")
     found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
@@ -58,14 +58,14 @@ def versus_random(fit: Fit) -> tuple[Estimate, list[Caution]]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Baseline:
-    """The curve of treating each unit by its own coin. See `QiniCurve.random_baseline`."""
+    """The curve of treating units at random. See `QiniCurve.random_baseline`."""
 
     _fit: Fit
 
     @documented()
     def to_frame(self, per: Per = "cluster") -> pd.DataFrame:
         """The points, as `QiniCurve.to_frame` gives them but with no thresholds."""
-        return curve_frame(self._fit, per).drop(columns=["threshold", "tie_share"])
+        return curve_frame(self._fit, per).drop(columns=["threshold", "tie_share"], errors="ignore")
 
     @property
     def auc(self) -> Estimate:
@@ -78,9 +78,10 @@ class Baseline:
         if not fit.valid:
             return pages.refusal(fit)
         pairs = [*wording.method_facts(findings.method_of(fit)), pages.area(fit)]
+        whom = "as many units of each cluster" if fit.slots else "units"
         heading = (
             f"The random baseline is the gain in {code(fit.analysis.names.outcome)} per cluster "
-            "from treating units at random."
+            f"from treating {whom} at random."
         )
         return text.page(
             text.headline(heading, pages.baseline_note(fit)),

@@ -39,9 +39,10 @@ def cutoffs(fit: Fit, per: Any) -> Cutoffs:
         return replace(found, lower=float(lower[point]), upper=float(upper[point]))
 
     top = int(np.nanargmax(intervals.mean))
-    near = fit.fractions[fit.gain.identified if margin is None else _near(fit, top, margin)]
+    places = np.arange(fit.slots + 1) if fit.slots else fit.fractions
+    near = places[fit.gain.identified if margin is None else _near(fit, top, margin)]
     return Cutoffs(
-        replace(decision(top), near_best=(float(near[0]), float(near[-1]))),
+        replace(decision(top), near_best=(near[0].item(), near[-1].item())),
         decision(int(np.nanargmax(lower))),
         decision(1 + int(np.nanargmax(upper[1:]))),
     )

@@ -114,13 +114,19 @@ class QiniCurve:
             usual interval. `identified` is false, and the gain NaN, where the design cannot show
             the policy. With several arms, `share_<arm>` is each arm's share of the units.
             `allowance` is for a penalty's bias: the interval reaches at least
-            1.96·√(se² + allowance²) each way.
+            1.96·√(se² + allowance²) each way. With `slots`, that column stands in for the
+            threshold and its ties.
         """
         return curve_frame(self._fit, per)
 
     @overload
     def at(
-        self, fraction: float | None = None, budget: float | None = None, per: Per = ...
+        self,
+        fraction: float | None = None,
+        budget: float | None = None,
+        per: Per = ...,
+        *,
+        slots: int | None = None,
     ) -> Decision: ...
 
     @overload
@@ -129,10 +135,14 @@ class QiniCurve:
         fraction: Sequence[float] | None = None,
         budget: Sequence[float] | None = None,
         per: Per = ...,
+        *,
+        slots: Sequence[int] | None = None,
     ) -> pd.DataFrame: ...
 
     @documented()
-    def at(self, fraction: Any = None, budget: Any = None, per: Per = "cluster") -> Any:
+    def at(
+        self, fraction: Any = None, budget: Any = None, per: Per = "cluster", *, slots: Any = None
+    ) -> Any:
         """The policy at one fraction or budget: its gain, its cost and the threshold to deploy.
 
         It is worked out from the rows, so it does not depend on `n_points`. An estimated budget
@@ -144,16 +154,19 @@ class QiniCurve:
         fraction : float or list of floats, optional
             The share of units to treat, from 0 to 1.
         budget : float or list of floats, optional
-            What to spend, on the scale of `per`. Give this or `fraction`.
+            What to spend, on the scale of `per`. Give this or `fraction`. On a curve with `slots`,
+            it buys the most slots that it pays for.
+        slots : int or list of ints, optional
+            On a curve with `slots`, how many units of each cluster to treat.
 
         Returns
         -------
         Decision, or for a list a DataFrame with a row for each value
         """
-        found = decide(self._fit, fraction, budget, per)
+        found = decide(self._fit, fraction, budget, per, slots)
         if not self.valid:
             warn(self._fit.cautions[:1])
-        if any_list(fraction, budget):
+        if any_list(fraction, budget, slots):
             return decision_frame(found)
         return pages.worded(self._fit, found[0], per, budget)
 
@@ -168,7 +181,8 @@ class QiniCurve:
         -------
         Decision
             One of the curve's points. Its `near_best` is the range of fractions that paired
-            differences cannot tell from it. Pass its `fraction` to `policy` to deploy it.
+            differences cannot tell from it. Pass its `fraction` to `policy` to deploy it. On a
+            curve with `slots`, read `slots` for fractions in both.
 
         Examples
         --------
@@ -189,6 +203,8 @@ class QiniCurve:
         fraction: float | None = None,
         budget: float | None = None,
         per: Per = "cluster",
+        *,
+        slots: int | None = None,
     ) -> pd.Series:
         """Apply the decision at a fraction or budget to new rows.
 
@@ -199,17 +215,22 @@ class QiniCurve:
         df : DataFrame
             With the columns of the score and of any expected cost. If it has the cluster too, ties
             are settled by one seeded coin for each cluster, as in the curve; if not, for each row.
+        slots : int, optional
+            On a curve with `slots`, how many units of each cluster to treat. The rows must then
+            have the cluster, and each cluster must be there whole.
 
         Returns
         -------
         Series
             Each row's arm, by the treatment's own labels.
         """
-        if any_list(fraction, budget):
-            raise QiniError("A policy takes one fraction or one budget, and not a list.")
+        if any_list(fraction, budget, slots):
+            raise QiniError(
+                "A policy takes one fraction, budget or number of slots, and not a list."
+            )
         if not self.valid:
             warn(self._fit.cautions[:1])
-        return apply(self._fit, decide(self._fit, fraction, budget, per)[0], df)
+        return apply(self._fit, decide(self._fit, fraction, budget, per, slots)[0], df)
 
     @documented()
     def band(self, per: Per = "cluster") -> pd.DataFrame:
@@ -221,7 +242,7 @@ class QiniCurve:
             `fraction`, `budget`, `gain`, `se`, and a simultaneous `lower` and `upper`.
         """
         fit = self._fit
-        frame = self.to_frame(per)[["fraction", "budget", "gain", "se"]]
+        frame = self.to_frame(per).filter(["slots", "fraction", "budget", "gain", "se"])
         check(fit.analysis.names.options, Option.BAND)
         half_width = band_and_test(fit.gain, fit.analysis.request.seed)[0]
         lower, upper = fit.gain.intervals.limits(half_width, half_width) * fit.scale(per)
@@ -231,7 +252,7 @@ class QiniCurve:
         """The curve of treating each unit at random, by the same estimator.
 
         Under interference it bends. The naive and additive estimators assume that away, so
-        theirs is always straight.
+        theirs is always straight. With `slots`, it treats k units of each cluster at random.
         """
         return Baseline(random_baseline(self._fit))
 
@@ -246,14 +267,20 @@ class QiniCurve:
         return area
 
     @documented()
-    def sensitivity(self, fraction: float | None = None) -> Sensitivity:
+    def sensitivity(
+        self, fraction: float | None = None, *, slots: int | None = None
+    ) -> Sensitivity:
         """The gain under each assumption, from none to no interference at all.
 
         Parameters
         ----------
         fraction : float, optional
             Where to read the curves. By default a quarter, if the design can show that.
+        slots : int, optional
+            The same, on a curve with `slots`. By default 1.
         """
+        if slots is not None or (self._fit.slots and fraction is not None):
+            fraction = decide(self._fit, fraction, None, "cluster", slots)[0].fraction
         return Sensitivity(
             self._fit, None if fraction is None else between("fraction", fraction, 0, 1)
         )
@@ -327,7 +354,7 @@ class QiniCurve:
             if reading.safer is not None and (safe := safe_fit(fit)):
                 frames["auto"] = curve_frame(safe, per).filter(frame.columns)
         if baseline:
-            frames[theme.RANDOM] = self.random_baseline().to_frame(per).iloc[:, :3]
+            frames[theme.RANDOM] = self.random_baseline().to_frame(per).loc[:, :"gain"]
         if truth is not None:
             frames[theme.TRUTH] = truth_frame(truth, fit, x, per)
         return altair_chart(charts.curves(frames, pages.heading(fit), [line], **axes))
@@ -356,6 +383,7 @@ class QiniCurve:
         *,
         fraction: float | None = None,
         budget: float | None = None,
+        slots: int | None = None,
         per: Per = "cluster",
         outcome: str | None = None,
         clusters: str | None = None,
@@ -370,6 +398,8 @@ class QiniCurve:
         fraction : float, optional
             The share of units to treat. With neither this nor `budget`, the page takes the cut-off
             that `best` gives; or, if that gain is not clear and another is, the surest one.
+        slots : int, optional
+            On a curve with `slots`, how many units of each cluster to treat.
         outcome : str, optional
             Your word for the outcome, in the plural, such as "orders". If it has a leading minus,
             name what should go down: "cancellations" for ``-cancelled``.
@@ -378,7 +408,9 @@ class QiniCurve:
         units : str
             Your word for the units, in the plural, such as "items".
         """
-        write_report(path, {"": self._fit}, fraction, budget, per, outcome, clusters, units)
+        write_report(
+            path, {"": self._fit}, fraction, budget, per, outcome, clusters, units, slots=slots
+        )
 
     def __repr__(self) -> str:
         return str(pages.brief(self._fit))
@@ -410,6 +442,7 @@ def qini(
     estimator: Method = Request.estimator,
     beta: Beta = None,
     n_points: int | None = None,
+    slots: int | None = None,
     max_budget: float = Request.max_budget,
     covariates: Columns = None,
     model: Model = None,

@@ -18,7 +18,7 @@ from qinikit._core.intervals import Estimate
 from qinikit._core.ranking import FREE
 from qinikit._display.numbers import percent
 from qinikit._display.text import WIDTH, Lazy
-from qinikit._errors import QiniError, between
+from qinikit._errors import QiniError, between, whole
 from qinikit._once import once
 
 #: A threshold with no more digits than this is printed as it is.
@@ -103,6 +103,9 @@ class Decision(Estimate):
         For bias, as in `QiniCurve.to_frame`.
     near_best : (float, float) or None
         From `QiniCurve.best`: the lowest and highest fraction that may do as well as this one.
+        On a curve with `slots`, the lowest and highest number of slots.
+    slots : int or None
+        On a curve with `slots`, how many units of each cluster it treats. It then has no threshold.
     """
 
     fraction: float
@@ -114,6 +117,7 @@ class Decision(Estimate):
     rule: str = ""
     allowance: float = 0.0
     near_best: tuple[float, float] | None = None
+    slots: int | None = None
     _rule: Rule | None = field(default=None, compare=False)
     #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
     _text: Lazy | str = field(default="", init=False, compare=False)
@@ -151,7 +155,7 @@ def at_point(fit: Fit, point: int, scale: float) -> Decision:
     if fit.known_cost:
         spent = min(spent, float(fit.spending[1][-1]) * scale)
     cost = Estimate(spent, 0.0, spent, spent, gain.level)
-    return Decision(
+    found = Decision(
         **vars(gain),
         fraction=float(fit.fractions[point]),
         budget=spent,
@@ -164,6 +168,13 @@ def at_point(fit: Fit, point: int, scale: float) -> Decision:
         rule=str(rule),
         allowance=float(fit.gain.intervals.allowance[point]) * scale,
         _rule=rule,
+    )
+    if not fit.slots:
+        return found
+    top = f"the {point} highest" if point else "none"
+    words = f"{top} of each cluster's {rule.ranked}"
+    return replace(
+        found, slots=point, threshold=math.nan, tie_share=math.nan, rule=words, _rule=None
     )
 
 
@@ -184,6 +195,11 @@ def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]
     fractions = [between("fraction", fraction, 0, 1) for fraction in fractions]
     points = [grid_point(fit, fraction) for fraction in fractions]
     off = sorted({f for f, point in zip(fractions, points, strict=True) if point is None})
+    if off and fit.slots:
+        raise QiniError(
+            f"This curve's policies treat the top 0 to {fit.slots} units of each cluster, and none "
+            f"of them treats a fraction of {off[0]:g}. Use slots= in place of fraction=."
+        )
     other = _refit(fit, fit.cuts.axis.amounts(np.array(off)), np.array(off)) if off else fit
     return [
         at_point(other, 1 + off.index(f), scale) if point is None else at_point(fit, point, scale)
@@ -202,8 +218,8 @@ def _too_much(budget: float, most: float, scale: float, per: Any) -> QiniError:
 def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
     scale, axis = fit.scale(per), fit.cuts.axis
     budget = between("budget", budget, 0, math.inf) / scale
-    if fit.analysis.assignment.policy_trial:
-        # The dearest of the tested policies that the budget pays for.
+    if fit.stepwise:
+        # The dearest of the curve's policies that the budget pays for.
         affordable = np.flatnonzero(fit.gain.identified & (fit.budget <= budget * (1 + 1e-9)))
         return at_point(fit, int(affordable[-1]), scale)
     if fit.cost is not None:
@@ -269,18 +285,39 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
     return replace(found, se=se * scale, lower=lower, upper=upper)
 
 
-def decide(fit: Fit, fraction: Any, budget: Any, per: Any) -> list[Decision]:
-    """One decision for each value, where `fraction` or `budget` is a list."""
+def fraction_of(fit: Fit, slots: Any) -> float:
+    """The share of all units that the top `slots` of each cluster make."""
+    if not fit.slots:
+        raise QiniError(
+            "This curve ranks the units of all clusters together. For the top few of each "
+            "cluster, estimate it with df.qini(..., slots=...)."
+        )
+    if (slots := whole("slots", slots, 0)) > fit.slots:
+        raise QiniError(
+            f"This curve stops at slots={fit.slots}. Ask for no more than that, or estimate it "
+            f"again with slots={slots}."
+        )
+    return float(fit.fractions[slots])
+
+
+def decide(fit: Fit, fraction: Any, budget: Any, per: Any, slots: Any = None) -> list[Decision]:
+    """One decision for each value, where `fraction`, `budget` or `slots` is a list."""
+    if (fit.slots or slots is not None) and sum(
+        x is not None for x in (fraction, budget, slots)
+    ) != 1:
+        raise QiniError("Give either slots= or budget=, for example at(slots=1).")
+    if slots is not None:
+        fraction = [fraction_of(fit, k) for k in (slots if is_list_like(slots) else [slots])]
     if (fraction is None) == (budget is None):
         raise QiniError("Give either fraction= or budget=, for example at(fraction=0.2).")
     given = budget if fraction is None else fraction
     values = list(given) if is_list_like(given) else [given]
     if not values:
-        raise QiniError("The list is empty. Give at least one fraction or budget.")
+        raise QiniError("The list is empty. Give at least one value.")
     if budget is None:
         return at_fractions(fit, values, fit.scale(per))
     return [at_budget(fit, value, per) for value in values]
 
 
-def any_list(fraction: Any, budget: Any) -> bool:
-    return is_list_like(fraction) or is_list_like(budget)
+def any_list(*given: Any) -> bool:
+    return any(map(is_list_like, given))

@@ -10,8 +10,9 @@ from qinikit._analyses.curve.decision import Decision
 from qinikit._arrays import Bools, Ints, Numbers
 from qinikit._core.fit import Fit
 from qinikit._core.ranking import upgrade_order
+from qinikit._core.slots import places
 from qinikit._errors import QiniError, warn
-from qinikit._inputs.clusters import label_draws
+from qinikit._inputs.clusters import code_clusters, label_draws
 from qinikit._inputs.columns import Column, has_column
 from qinikit._inputs.expressions import evaluate, uses_other_rows
 from qinikit._inputs.libraries import header, need_positions
@@ -76,6 +77,11 @@ def apply(fit: Fit, decision: Decision, df: Any) -> pd.Series:
     spec, known = roles.rankings[fit.cuts.axis.score], header(df)
     codes = [*(spec.values() if isinstance(spec, dict) else [spec]), *roles["expected_cost"]]
     clusters = roles["cluster"] if _has(known, roles, " ".join(roles["cluster"])) else []
+    if fit.slots and not clusters:
+        raise QiniError(
+            f"This policy treats the top units of each cluster, so the rows need their cluster "
+            f"{analysis.names.cluster!r}. Add that column."
+        )
     columns, may, across_rows = _columns(df, roles, codes + clusters)
     given = np.zeros(len(may), np.intp)
     index = df.index if known is df else pd.RangeIndex(len(may))
@@ -106,6 +112,17 @@ def _arms(
     costs = read_expected_costs(roles, columns, arms, (score,))
     upgrades = upgrade_order(score, costs, slots=len(score) if isinstance(score, dict) else 1)
     n, fitted = len(upgrades.priority) // upgrades.slots, _fitted_priorities(fit)
+    if decision.slots is not None:
+        cluster = code_clusters([columns[code] for code in roles["cluster"]])[0]
+        place, has_ties = places(upgrades.priority, cluster, decision.slots)
+        if has_ties:
+            labels = [*keys, index.to_flat_index().to_numpy(object)]
+            drawn = np.lexsort(
+                [label_draws(labels, analysis.request.seed, _TIES), upgrades.priority]
+            )
+            place = places(np.argsort(drawn), cluster, decision.slots)[0]
+            warn([_BY_LOT])
+        return 1 * (place < decision.slots)
     if across_rows and not _same_scores(upgrades.rising, fitted):
         raise QiniError(
             f"`{roles.scope.written(across_rows[0])}` depends on the other rows, so on new rows it "
@@ -145,6 +162,10 @@ def _same_scores(rising: Numbers, fitted: Numbers | None) -> bool:
     return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
 
+_BY_LOT = (
+    "Some of a cluster's top rows tie, and their order is drawn from their index labels. A row "
+    "keeps its place only while it keeps that label, so index the rows by a lasting id."
+)
 _BY_INDEX = (
     "Some rows tie at the threshold, and each one's coin comes from its index label. A row keeps "
     "its arm only while it keeps that label, so index the rows by a lasting id. Or name the "

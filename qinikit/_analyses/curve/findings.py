@@ -64,7 +64,7 @@ class Reading:
     one_sided: bool  # whether the interval takes a jump to have the sign of the effect
     contradicted: bool = False  # whether the data contradict the premise
     safer: Decision | None = None  # what "auto" gives, where that would change the user's mind
-    #: In a trial of thresholds, the cheapest tested policy that the given budget does not pay for.
+    #: On a curve of steps, the cheapest policy that the given budget does not pay for.
     unaffordable: Decision | None = None
 
     @property
@@ -140,9 +140,11 @@ class Augmentation:
 
 
 def quoted_fraction(fit: Fit) -> float:
-    """A quarter, or else the nearest step that the design can show."""
+    """A quarter, or one slot, or else the nearest step that the design can show."""
     if fit.analysis.names.ranked_by == "policy":
         return float(fit.fractions[-1])  # its curve has two points: nobody, and the policy
+    if fit.slots:  # the highest point would flatter itself
+        return float(fit.fractions[1 + fit.gain.identified[1:].argmax()])
     near = sorted(fit.steps, key=lambda f: abs(f - 0.25) + (f < 0.25))
     known = (f for f in near if not math.isnan(gain_at(fit, f).estimate))
     return next(known, float(fit.fractions[fit.gain.identified][-1]))
@@ -221,9 +223,9 @@ def is_estimated(verdict: Verdict) -> bool:
 
 
 def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
-    """In a trial of thresholds, the tested policy that comes after this one."""
+    """Where a curve has only its own steps, the policy that comes after this one."""
     dearer = fit.fractions[fit.gain.identified & (fit.fractions > decision.fraction)]
-    if fit.analysis.assignment.policy_trial is None or not len(dearer):
+    if not fit.stepwise or not len(dearer):
         return None
     return at_fractions(fit, [float(dearer[0])], fit.scale(per))[0]
 
@@ -263,7 +265,7 @@ def _shortfall(analysis: Analysis) -> Shortfall:
     if analysis.largest == 1 or analysis.assignment.exact:
         return found
     varied = any(len(design.shares) > 1 for design in analysis.assignment.designs)
-    if varied and (min(shares) > 0 or max(shares) < 1):
+    if varied and not analysis.request.slots and (min(shares) > 0 or max(shares) < 1):
         has_shares = analysis.names.saturation is not None
         return replace(found, shares=(min(shares), max(shares)), has_shares=has_shares)
     if analysis.untreated_clusters < _SCARCE * analysis.n_clusters:

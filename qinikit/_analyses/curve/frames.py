@@ -29,6 +29,9 @@ def curve_frame(fit: Fit, per: Any) -> pd.DataFrame:
         columns |= {
             f"share_{arm}": s for arm, s in zip(fit.analysis.names.arms, shares, strict=True)
         }
+    if fit.slots:
+        del columns["threshold"], columns["tie_share"]
+        columns = {"slots": np.arange(fit.slots + 1)} | columns
     return pd.DataFrame(columns | {"allowance": intervals.allowance * scale}, copy=True)
 
 
@@ -48,6 +51,8 @@ def decision_frame(decisions: list[Decision]) -> pd.DataFrame:
         policy = {"threshold": d.threshold, "tie_share": d.tie_share}
         arms = {f"units_{arm}": count for arm, count in (d.arms or {}).items()}
         place = {"fraction": d.fraction, "budget": d.budget}
+        if d.slots is not None:
+            place, policy = {"slots": d.slots} | place, {}
         return place | estimate_row(d, "gain") | cost | policy | arms
 
     return pd.DataFrame(map(row, decisions))
@@ -56,6 +61,11 @@ def decision_frame(decisions: list[Decision]) -> pd.DataFrame:
 def truth_frame(truth: Any, fit: Fit, x: str, per: Any) -> pd.DataFrame:
     """A true curve on the same axes as the fit."""
     frame = truth if isinstance(truth, pd.DataFrame) else getattr(truth, "to_frame", dict)()
+    if fit.slots:
+        if not isinstance(frame, pd.DataFrame) or not {"slots", "gain"} <= set(frame.columns):
+            raise QiniError("On a curve with slots, truth= takes a frame with 'slots' and 'gain'.")
+        places = curve_frame(fit, per)[["slots", "fraction", "budget"]]
+        return places.merge(frame[["slots"]].assign(gain=frame["gain"] * fit.scale(per)))
     if not isinstance(frame, pd.DataFrame) or not {x, "gain"} <= set(frame.columns):
         raise QiniError(f"truth= takes market.true_curve(), or a frame with {x!r} and 'gain'.")
     frame = frame.filter(["fraction", "budget", "gain"]).astype(float)
@@ -82,6 +92,8 @@ def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
     if one_of("x", x, ("fraction", "budget")) == "budget":
         cost = names.cost or names.expected_cost or "uniform cost"
         axes |= {"x": x, "x_title": f"Budget: {cost} {scale}"}
+    elif fit.slots:
+        axes |= {"x": "slots", "x_title": "Units treated in each cluster, highest scores first"}
     elif fit.cuts.axis.by_spend:
         axes["x_title"] = "Fraction of the full expected spend, best value first"
     return axes

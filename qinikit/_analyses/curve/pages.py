@@ -22,7 +22,8 @@ def heading(fit: Fit) -> str:
         return wording.NO_CURVE
     names = fit.analysis.names
     per_cost = f" per {names.expected_cost}" if names.expected_cost else ""
-    return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}"
+    within = f" within each {Words.of(fit.analysis).cluster}" if fit.slots else ""
+    return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}{within}"
 
 
 def gaps(fit: Fit) -> str:
@@ -78,6 +79,7 @@ def summary(fit: Fit) -> Text:
     pairs = [("Score", code(fit.score_name)), *wording.method_facts(findings.method_of(fit))]
     pairs += [("Budget", _budget(fit)), *wording.augmentation_facts(findings.augmentation_of(fit))]
     steps = [gain_at(fit, fraction) for fraction in fit.steps]
+    others = "The gain at each number of slots" if fit.slots else "The gain at other budgets"
     return text.page(
         wording.brief(found),
         text.folded(
@@ -85,7 +87,7 @@ def summary(fit: Fit) -> Text:
             text.wrapped(wording.notes(found)),
             text.facts([*pairs, area(fit)]),
         ),
-        text.folded("The gain at other budgets", wording.steps_table(steps, found.reading.words)),
+        text.folded(others, wording.steps_table(steps, found.reading.words)),
     )
 
 

@@ -66,12 +66,15 @@ def write_report(
     clusters: str | None,
     units: str,
     kind: str = "score",
+    slots: Any = None,
 ) -> None:
     """`fits` has the largest area first."""
-    if not isinstance(path, str | os.PathLike) or any_list(fraction, budget):
+    if not isinstance(path, str | os.PathLike) or any_list(fraction, budget, slots):
         raise QiniError('A report takes a path, such as "report.html", and one fraction or budget.')
     file = Path(path).expanduser()
     fit = next(iter(fits.values())) if kind == "score" else fits[most_trusted(fits)]
+    if slots is not None:
+        fraction = decide(fit, fraction, budget, per, slots)[0].fraction
     if not file.parent.is_dir():
         raise QiniError(
             f"There is no folder {str(file.parent)!r}. Make it, or choose another path."
@@ -268,9 +271,10 @@ def _grounds(found: Answer) -> str:
     if rows:
         lines.append("The data can contradict an assumption, but never confirm it.")
     if found.has_gaps:
+        drawn = "its own treated share at random, from none to all"
+        drawn = "at random how many to treat, from 0 up" if words.by_slots else drawn
         lines.append(
-            f"The design cannot show every step. For those, let each {words.cluster} draw its own "
-            "treated share at random, from none to all."
+            f"The design cannot show every step. For those, let each {words.cluster} draw {drawn}."
         )
     elif found.shortfall is not None and (found.unsettled or found.shortfall.by_design):
         lines.append(wording.lacking(found.shortfall, words))
@@ -283,7 +287,7 @@ def _grounds(found: Answer) -> str:
         "other, future ones must be like these, and the score must have been built on other data."
     )
     notes = [f"{name}: {line}." for name, line in about.reading_facts(found.analysis.names)]
-    columns = ["If …", f"Gain at {percent(found.reading.decision.fraction)}", ""]
+    columns = ["If …", f"Gain at {wording.place(found.reading.decision)}", ""]
     table = html.table(pd.DataFrame(rows, columns=columns), left=True) if rows else ""
     return table + html.paragraphs([" ".join(lines), " ".join([data, *notes])])
 
@@ -291,18 +295,26 @@ def _grounds(found: Answer) -> str:
 def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) -> charts.Spec:
     frames = {}
     for name, other in fits.items():
-        frame = curve_frame(other, words.per)[["fraction", "gain", "lower", "upper"]]
+        frame = curve_frame(other, words.per).filter(
+            ["slots", "fraction", "gain", "lower", "upper"]
+        )
         if other.valid:
-            frames[name or "gain"] = frame if other is fit else frame[["fraction", "gain"]]
+            frames[name or "gain"] = (
+                frame if other is fit else frame.drop(columns=["lower", "upper"])
+            )
     by_spend = fit.cuts.axis.by_spend
     x_title = (
         "Share of the full spend" if by_spend else f"Share of {words.units} treated, best first"
     )
     title = f"{'Fewer' if words.lower_is_better else 'Extra'} {words.outcome} {words.scale}"
-    note = "The dot is the decision above, and the shading is the likely range of each point alone."
-    chart = charts.curves(frames, title, [note], y_title="Gain", x_title=x_title, height=220)
-    chart["layer"][0]["encoding"]["x"]["axis"] = {"format": "%"}
-    dot = pd.DataFrame({"fraction": [decision.fraction], "gain": [decision.estimate]})
+    mine = "The black dot" if fit.slots else "The dot"
+    note = f"{mine} is the decision above, and the shading is the likely range of each point alone."
+    x = "slots" if fit.slots else "fraction"
+    if fit.slots:
+        x_title = f"{capital(words.units)} treated in each {words.cluster}, best first"
+    chart = charts.curves(frames, title, [note], y_title="Gain", x=x, x_title=x_title, height=220)
+    chart["layer"][0]["encoding"]["x"].setdefault("axis", {"format": "%"})
+    dot = pd.DataFrame({x: [getattr(decision, x)], "gain": [decision.estimate]})
     place = {axis: {"field": f, "type": "quantitative"} for axis, f in zip("xy", dot, strict=True)}
     mark = {"type": "circle", "size": 90, "color": "black", "opacity": 1}
     chart["layer"].append({"data": charts.records(dot), "mark": mark, "encoding": place})
@@ -319,6 +331,8 @@ def _table(steps: list[Decision], reading: Reading) -> pd.DataFrame:
             "Gain": number(step.estimate, step) if known else "not shown by this design",
             "Likely range": span(step) if known else "",
         }
+        if step.slots:
+            cells = {f"Slots in each {reading.words.cluster}": str(step.slots)} | cells
         if reading.priced:
             cells["Cost"] = "" if math.isnan(step.budget) else number(step.budget, step.cost)
         return cells

@@ -40,7 +40,7 @@ class Sensitivity:
         own, frames = self._fit.gain.intervals.mean * self._fit.scale(per), {}
         contradicted = {row.estimator.name for row in assumptions(self._fit) if row.contradicted}
         for name, fit in other_curves(self._fit).items():
-            frame = curve_frame(fit, per)[["fraction", "budget", "gain", "se", "lower", "upper"]]
+            frame = curve_frame(fit, per).loc[:, :"upper"]
             frames[name] = frame.assign(
                 difference=frame["gain"] - own,
                 assumption=fit.estimator.premise,

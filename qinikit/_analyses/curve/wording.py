@@ -42,6 +42,18 @@ GAPS = {
 }
 
 
+def top(slots: int, units: str = "units") -> str:
+    """Such as "the top 2 units"."""
+    return f"the top {singular(units)}" if slots == 1 else f"the top {slots} {units}"
+
+
+def place(decision: Decision) -> str:
+    """Where on the curve, in words that can follow "at"."""
+    if decision.slots is None:
+        return percent(decision.fraction)
+    return f"{decision.slots} slot{'s' * (decision.slots != 1)}"
+
+
 def policy(reading: Reading, decision: Decision | None = None) -> str:
     """Such as "treating the top 25% of units"."""
     decision, units = decision or reading.decision, reading.words.treatable
@@ -51,6 +63,8 @@ def policy(reading: Reading, decision: Decision | None = None) -> str:
         total, arms = sum(decision.arms.values()), list(decision.arms.items())[1:]
         given = " and ".join(f"“{arm}” to {percent(n / total)}" for arm, n in arms if n)
         return f"giving {given} of {reading.words.units}"
+    if decision.slots:
+        return f"treating {top(decision.slots, units)} of each {reading.words.cluster}"
     if decision.fraction in (0, 1):
         return f"treating {'all' if decision.fraction else 'no'} {units}"
     if reading.by_spend:
@@ -118,7 +132,8 @@ def sentences(reading: Reading) -> list[str]:
         case Verdict.NOBODY if reading.name is not None:
             return [f"{capital(what)} treats no unit, so it gains nothing."]
         case Verdict.NOBODY if reading.unaffordable is not None:
-            return ["This budget pays for none of the policies that were tested.", dearer(reading)]
+            which = "no slot" if words.by_slots else "none of the policies that were tested"
+            return [f"This budget pays for {which}.", dearer(reading)]
         case Verdict.NOBODY:
             return [f"{capital(what)} gains nothing."]
         case Verdict.SAME_OUTCOME:
@@ -148,7 +163,8 @@ def dearer(reading: Reading) -> str:
     step = reading.unaffordable
     if step is None:
         return ""
-    which = "next policy that was tested" if reading.decision.fraction else "cheapest"
+    which = "next policy" if step.slots else "next policy that was tested"
+    which = which if reading.decision.fraction else "cheapest"
     cost = f"{number(step.budget)} {reading.words.scale}"
     return f"The {which}, {policy(reading, step)}, costs {cost}."
 
@@ -159,6 +175,8 @@ def rule(decision: Decision, units: str = "units") -> str:
         return f"takes {decision.rule}"
     if decision.fraction == 1:
         return f"treats every {singular(units)}"
+    if decision.slots:
+        return f"treats {percent(decision.fraction)} of all {units}"
     whom = "" if abs(decision.threshold) == FREE else f"the {units} with "
     return f"treats {whom}{decision.rule}"
 
@@ -189,6 +207,8 @@ def near_best(reading: Reading) -> str:
     low, high = reading.decision.near_best or (0, 0)
     if low == high:
         return "Every other point of the curve gains clearly less."
+    if reading.words.by_slots:
+        return f"Any number of slots from {low} to {high} may do as well."
     of = "the full spend" if reading.by_spend else reading.words.treatable
     return f"Any cut-off from {percent(low)} to {percent(high)} of {of} may do as well."
 
@@ -205,7 +225,7 @@ def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
                 f"None gains more than {end(room.upper, room)} {scale}{condition(roomiest)}."
             )
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
-    peak = percent(reading.decision.fraction) + (" of the full spend" if reading.by_spend else "")
+    peak = place(reading.decision) + (" of the full spend" if reading.by_spend else "")
     lead = f"The best cut-off is at {peak}."
     if reading.decision.includes_zero:
         lead = f"No cut-off shows a gain. The curve is highest at {peak}."
@@ -227,13 +247,13 @@ def remark(row: Assumed) -> str:
     return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
 
 
-def gain_at(fraction: float, by_spend: bool) -> str:
-    return f"gain at {percent(fraction)}{' of spend' if by_spend else ''}"
+def gain_at(decision: Decision, by_spend: bool) -> str:
+    return f"gain at {place(decision)}{' of spend' if by_spend else ''}"
 
 
 def table(found: Answer) -> pd.DataFrame:
     reading = found.reading
-    gain = "gain" if reading.name else gain_at(reading.decision.fraction, reading.by_spend)
+    gain = "gain" if reading.name else gain_at(reading.decision, reading.by_spend)
     rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
     return pd.DataFrame(rows, columns=["If …", gain, "estimator=", ""])
 
@@ -242,6 +262,8 @@ def lacking(shortfall: Shortfall, words: Words) -> str:
     """What the experiment lacked, and the experiment that would not."""
     noun = words.cluster
     better = f"An experiment in which each {noun} draws its treated share, from none to all, would"
+    if words.by_slots:
+        better = f"An experiment in which each {noun} draws how many to treat, from 0 up, would"
     if shortfall.shares is not None:
         low, high = shortfall.shares
         ends = [f"below {low:.0%}" if low > 0 else "", f"above {high:.0%}" if high < 1 else ""]
@@ -399,8 +421,8 @@ def caption(reading: Reading, has_warning: bool, has_gaps: bool, shading: str) -
     if reading.premise:
         parts = [f"If {_premises(reading)}."]
     if reading.safer is not None:
-        place = percent(reading.decision.fraction)
-        parts.append(f'At {place}, estimator="auto" gives {with_span(reading.safer)}.')
+        where = place(reading.decision)
+        parts.append(f'At {where}, estimator="auto" gives {with_span(reading.safer)}.')
     if has_warning or has_gaps:
         parts.append(
             f"See {'the warning' if has_warning else 'why points are missing'} in summary()."
@@ -463,10 +485,14 @@ def steps_table(steps: Sequence[Decision], words: Words) -> Text:
         }
 
     frame = pd.DataFrame(map(row, steps))
-    if all(step.tie_share == 1 for step in steps):
+    if words.by_slots:
+        frame = frame.drop(columns=["threshold", "tie_share"])
+        frame.insert(0, "slots", [str(step.slots) for step in steps])
+    elif all(step.tie_share == 1 for step in steps):
         frame = frame.drop(columns="tie_share")
+    within = f" of each {words.cluster}" if words.by_slots else ""
     title = (
-        f"The highest scores are treated first. Figures are {words.scale}, with "
+        f"The highest scores{within} are treated first. Figures are {words.scale}, with "
         f"{100 * steps[0].level:g}% intervals."
     )
     return text.table(frame, title)

@@ -117,7 +117,7 @@ def _why_not(verdict: Verdict) -> str:
     design = verdict.recognised.design if verdict.recognised else None
     if isinstance(design, WholeClusters):
         advice = WHOLE_CLUSTERS
-    elif design is not None and design.fixed and len(design.shares) == 1:
+    elif design is not None and design.fixed and len(design.chances) == 1:
         advice = ONE_COUNT
     elif any(check.name == OWN_COIN for check in verdict.checks):
         advice = _ONE_ROW_EACH

@@ -108,7 +108,10 @@ class Plan:
     _designs: dict[str, Design]  # by their names in the table
 
     def to_frame(self) -> pd.DataFrame:
-        """For each `design`, `estimator` and `fraction`: the expected `se` and `margin`."""
+        """For each `design`, `estimator` and `fraction`: the expected `se` and `margin`.
+
+        A plan for `Counts` has `slots` too.
+        """
         return self._points.copy()
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -170,15 +173,19 @@ class Plan:
             own = rows[rows["estimator"] == best["estimator"].iloc[0]]
             kind = type(self._designs[str(name)]).__name__
             short = str(name) if len(str(name)) < 40 else f"{kind}(…)"
-            frames[short if short not in frames else str(name)] = pd.DataFrame(
-                {"fraction": own["fraction"], "gain": own["margin"]}
+            frames[short if short not in frames else str(name)] = own.rename(
+                columns={"margin": "gain"}
             )
+        over: dict[str, Any] = {}
+        if "slots" in points:
+            over = {"x": "slots", "x_title": "Units treated in each cluster"}
         return charts.curves(
             frames,
             "How wide an honest interval will be, by design",
             ["Lower is better. A dot stands alone where the design shows no other policy."],
             y_title=f"Half the interval, in gain {self._unit}",
             legend=True,
+            **over,
         )
 
     def plot(self) -> "alt.LayerChart":

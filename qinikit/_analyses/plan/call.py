@@ -156,7 +156,8 @@ def plan(
         default it is a quarter of the totals' standard deviation, or half of a rare outcome's
         mean. The regression's error and margin grow with it, most under coins.
     designs : list of Design
-        By default four that draw shares, and one trial of thresholds.
+        By default four that draw shares, and one trial of thresholds. If one is `Counts`, all are
+        planned for the top k units of each cluster, up to its largest count.
 
     Returns
     -------
@@ -209,7 +210,7 @@ def plan(
         guess=effect,
         room=population.room * scale,
     )
-    point = slice(None)
+    point: Any = slice(None)
     if fraction is not None:
         fraction = between("fraction", fraction, 0.001, 1)
         place = N_POINTS - 1 if fraction == 1 else min(math.ceil(fraction * N_POINTS - 1e-9), 9) - 1
@@ -225,26 +226,40 @@ def plan(
     offered = {repr(design): design for design in map(as_design, listed)}
     if not offered:
         raise QiniError("designs= is empty. Name at least one, or leave it out.")
+    where = "along the curve" if fraction is None else f"at {100 * fraction:.3g}%"
+    whole_gain, most = "Treating all", min(design._most for design in offered.values())
+    if by_slots := most < math.inf:
+        if fraction is not None:
+            raise QiniError(
+                "Counts is planned for the top few units of each cluster. Leave fraction= out, and "
+                "read each number of slots from to_frame()."
+            )
+        most = int(min(most, population.sizes.max()))
+        population = population.by_slots(most)
+        point = np.unique(population.fractions, return_index=True)[1]
+        where, whole_gain = f"along the curve with slots={most}", "Filling every slot"
 
     rows, points = [], []
     for name, design in offered.items():
         for estimator, at in errors_under(population, design, n, method, gap is not None).items():
             labels, found = {"design": name, "estimator": estimator}, at(n)
-            rows.append(labels | row_of(estimator, found, n, at, point, *targets))
+            rows.append(
+                labels | row_of(estimator, found, n, at, point, *targets, by_slots=by_slots)
+            )
             along = {"fraction": population.fractions, "se": found.se, "margin": found.margin}
-            points.append(pd.DataFrame(labels | along))
+            frame = pd.DataFrame(labels | along)
+            points.append(frame.assign(slots=population.slots).iloc[point] if by_slots else frame)
     table = pd.DataFrame(rows)
     table["confirms"] = [isinstance(offered[name], Thresholds) for name in table["design"]]
     best = best_row(table, one_policy=fraction is not None)
     unit = f"per {per}" if isinstance(per, str) else f"per {per:,g} clusters"
     basis = (
         f"{n:,} clusters, {basis}; a centred outcome, whose spread does not depend on the "
-        f"treatment. Errors are {unit}. Treating all is taken to gain {population.effect:.2g} (set "
-        "effect= to change that), and the gain to bend by no more than that. A larger effect or "
-        "bend makes the regression wider, most under coins. If the gain may rise and then fall, "
+        f"treatment. Errors are {unit}. {whole_gain} is taken to gain {population.effect:.2g} "
+        "(set effect= to change that), and the gain to bend by no more than that. A larger effect "
+        "or bend makes the regression wider, most under coins. If the gain may rise and then fall, "
         "give its peak as effect=."
     )
-    where = "along the curve" if fraction is None else f"at {100 * fraction:.3g}%"
     advice = advise(table, best, n, where, reading_of(mean, sd), *targets)
     frame = pd.concat(points, ignore_index=True)
     table = table.drop(columns=["confirms", "trusted_now"])

@@ -8,7 +8,7 @@ so their variances add.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from qinikit._core.intervals import FEW_CLUSTERS, normal_quantile
 from qinikit._core.penalty import CLEAR, LEAST_EFFECT, doubt, floor_scale, prior_of
 from qinikit._core.ranking import area_weights
 from qinikit._core.responses import RARE
+from qinikit._core.slots import places
 from qinikit._errors import QiniError
 from qinikit._inputs.request import Request
 from qinikit._threads import one_thread
@@ -60,6 +61,18 @@ class Population:
     guess: float | None  # at the gain of treating all
     room: float = np.inf  # as that of a `Response`
     fractions: Floats = field(default_factory=lambda: np.arange(1, N_POINTS + 1) / N_POINTS)
+    #: Where the policies are the top k of each cluster: each point's k, of which some may repeat.
+    slots: Ints | None = None
+
+    def by_slots(self, most: int) -> "Population":
+        slots = -(-np.arange(1, N_POINTS + 1) * most // N_POINTS)
+        treated = np.minimum(slots[:, None], self.sizes).sum(axis=1)
+        return replace(self, slots=slots, fractions=treated / self.sizes.sum())
+
+    @property
+    def area(self) -> Floats:
+        """Each point's weight in the area, from the origin."""
+        return area_weights(N_POINTS if self.slots is None else np.append(0, self.fractions))
 
     @property
     def spread(self) -> float:
@@ -130,6 +143,11 @@ def _sampled(
     rng = np.random.default_rng([seed, 7])
     count = int(np.clip(_EXACT_ROWS / population.sizes.mean(), 60, 3_000))
     picked, cluster, scores = population.sample(count, rng)
+    if population.slots is not None:
+        slots = np.append(0, population.slots)[:, None]
+        ranks = (np.argsort(np.lexsort([rng.random(len(cluster)), score])) for score in scores)
+        tops = [places(rank, cluster, int(slots.max()))[0] < slots for rank in ranks]
+        return picked, cluster, np.concatenate(tops)
     return (
         picked,
         cluster,
@@ -148,7 +166,7 @@ def weighted_errors(
     # Each row picks a figure out of the policies' values: ten gains, and the gap between areas.
     figures = np.zeros((N_POINTS + 1, len(policies)))
     figures[:N_POINTS, 0], figures[:N_POINTS, 1 : N_POINTS + 1] = -1, np.eye(N_POINTS)
-    figures[-1] = np.append(area_weights(N_POINTS), -area_weights(N_POINTS))
+    figures[-1] = np.append(population.area, -population.area)
     totals, chance = np.zeros((len(orders), len(figures))), np.zeros(len(policies))
     for size in np.unique(sizes).tolist():
         own, distribution = sizes == size, count_distribution(design, size)
@@ -226,9 +244,12 @@ def regression_errors(
         misses += size * (bias[m] - bias[0]).sum(axis=1) / sizes.sum()
         untreated += n * distribution.f[0] * own.mean()
         if both:
-            gap_added += _gap_variances(distribution, prior.penalty, treats, seed) @ variance[own]
+            gap_added += (
+                _gap_variances(distribution, prior.penalty, treats, population.area, seed)
+                @ variance[own]
+            )
 
-    z, area = normal_quantile(level), area_weights(N_POINTS)[None]
+    z, area = normal_quantile(level), population.area[None]
     se = np.sqrt((additive.se**2 + added[1:] / len(sizes)) / n)
     gap_se = np.sqrt([(additive.gap_se**2 + gap_added / len(sizes)) / n])
     first, second = (Bias.of(half, prior) for half in np.split(misses, 2))
@@ -300,7 +321,7 @@ def threshold_errors(
 
 
 def _gap_variances(
-    distribution: CountDistribution, penalty: float, treats: np.ndarray, seed: int
+    distribution: CountDistribution, penalty: float, treats: np.ndarray, area: Floats, seed: int
 ) -> Floats:
     """For each cluster, the variance of the corrections' part in the gap between two areas.
 
@@ -317,7 +338,7 @@ def _gap_variances(
         ranked = np.take_along_axis(treated, order[None], axis=2).reshape(-1, size).T
         m = np.tile(score.sum(axis=2), _DRAWS)
         weights = np.take_along_axis(corrections(distribution, penalty, ranked), m, axis=0)
-        areas.append(area_weights(N_POINTS) @ weights)
+        areas.append(area @ weights)
     return np.mean(
         distribution.f[k] / often[k] * (areas[0] - areas[1]).reshape(_DRAWS, n) ** 2, axis=0
     )
@@ -340,6 +361,11 @@ def errors_under(
             f"A plan does not support {design!r}. Give Thresholds as fractions, and plan for one "
             "arm at a time."
         )
+    if isinstance(design, Thresholds) and population.slots is not None:
+        raise QiniError(
+            "Counts is planned for the top few units of each cluster, which Thresholds cannot "
+            "show. Make one plan for each."
+        )
     if isinstance(design, Thresholds):
         return {"ipw": partial(_scaled, threshold_errors(population, design, n, *how), n)}
     orders = {name: look_up(name).order for name in _ASSUMES if name not in _PENALISED}  # type: ignore
@@ -354,7 +380,7 @@ def errors_under(
     return {name: found[name] for name in _ASSUMES if name in found}
 
 
-def _shortfalls(found: Expected, point: slice, precision: Any, gap: Any) -> dict[str, float]:
+def _shortfalls(found: Expected, point: Any, precision: Any, gap: Any) -> dict[str, float]:
     """How many times too wide the interval is, for each target."""
     ratios = {}
     if precision is not None:
@@ -393,8 +419,9 @@ def row_of(
     found: Expected,
     n: int,
     at: Callable[[int], Expected],
-    point: slice,
+    point: Any,
     *targets: Any,
+    by_slots: bool,
 ) -> dict[str, Any]:
     """One row of a plan's table.
 
@@ -412,7 +439,13 @@ def row_of(
             count = _search(lambda n: _shortfalls(at(n), point, *targets)[name], n, ratio, least)  # noqa: B023
         needed[name] = np.ceil(count)
     known = ~np.isnan(found.se)
-    shows = "nothing" if not known.any() else "some points" if known[:-1].any() else "treating all"
+    shows = (
+        "nothing"
+        if not known.any()
+        else "some points"
+        if known[:-1].any() or by_slots
+        else "treating all"
+    )
     sound = known[point].all() and estimator in ("regression", "ipw")
     # A count that is needed is never below `least`, so there enough clusters match.
     trusted_now = sound and found.matches >= matches
