@@ -108,6 +108,12 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Cau
     experiment, names, designs = analysis.experiment, analysis.names, analysis.assignment.designs
     if names.cluster is None or analysis.assignment.several_arms:
         raise QiniError("Spillovers need the cluster, and a treatment with two arms.")
+    if (most := analysis.assignment.most) < np.inf:
+        raise QiniError(
+            "Spillovers compare clusters that drew different shares, and these drew counts. Use "
+            f'df.qini(..., slots={most}, estimator="auto"): its random_baseline() gives the gain '
+            "at each count."
+        )
     if experiment.saturation is None:
         raise QiniError(
             "Spillovers compare clusters that drew different shares, so they need the column of "

@@ -93,24 +93,21 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
             f"fewer does to a cluster. These data identify only {naive}, which assumes "
             f"that units do not affect each other. {NEXT_EXPERIMENT}"
         )
-    most = min(design._most for design in designs)
+    most = analysis.assignment.most
     if stuck and most < math.inf:
         return (
             f"Clusters of the sizes {listing(stuck)} are always treated whole, so nothing shows "
             "what treating fewer does there. Leave them out, and next time let 0 be a count."
         )
     if most < analysis.largest and not analysis.request.slots:
-        fix = (
-            f"Pass slots={most}, for the top 1 to {most}"
-            if most > 1
-            else "Pass slots=1, for the top one"
-        )
+        fix = f"For the top few of each cluster, use df.qini(..., slots={most})"
         if analysis.names.ranked_by == "policy":
-            fix = f'Use estimator="auto" and a policy that treats at most {most}'
+            fix = f"Use a policy that treats at most {most} of each cluster"
+        if estimator.order >= analysis.largest:
+            fix += ', with estimator="auto"'
         return (
             f"The design treats at most {most} in a cluster, so it cannot show a policy that "
-            "treats more in any of them, and cluster IPW needs the very count. "
-            f"{fix} of each cluster."
+            f"treats more in any of them. {fix}."
         )
     if stuck:
         return (

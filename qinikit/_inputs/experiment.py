@@ -210,7 +210,12 @@ class Experiment:
     @cached_property
     def unit_order(self) -> Ints:
         """The units by cluster, then by content."""
-        return np.lexsort([*self._contents(), np.argsort(self.cluster_order)[self.cluster]])
+        return self.order_of(slice(None))
+
+    def order_of(self, rows: Ints | slice) -> Ints:
+        """The same order, among some of the units."""
+        cluster = np.argsort(self.cluster_order)[self.cluster[rows]]
+        return np.lexsort([*(column[rows] for column in self._contents()), cluster])
 
 
 @per_part

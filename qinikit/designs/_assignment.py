@@ -174,6 +174,11 @@ class Assignment(ABC):
         weights = np.exp(log_match[:, index] - self.log_chance(block.rows))
         return weights[1:] - weights[0]
 
+    @property
+    def most(self) -> float:
+        """The most units that every stratum's design treats in a cluster. Only `Counts` caps it."""
+        return min((design._most for design in self.designs), default=np.inf)
+
     def reach(self, rows: Ints) -> Any:
         """The most units that the design sets out to treat in each column's cluster."""
         return len(rows)

@@ -169,8 +169,8 @@ def _check_counts(tally: Tally, designs: Sequence[Design], names: Names) -> None
         if len(designs) == 1 and (found := recognise(tally, names)):
             fix = f"The treatments look like {found.looks_like}. {found.advice}"
         raise QiniError(
-            f"Some clusters have {listing(np.unique(odd.k).tolist())} of their units treated, "
-            f"which {designs[odd.stratum[0]]!r} cannot give at their size. {fix}"
+            f"A cluster of {odd.size[0]} units has {odd.k[0]} treated, which "
+            f"{designs[odd.stratum[0]]!r} cannot give. {fix}"
         )
 
 

@@ -57,9 +57,9 @@ class Counts(Design):
     def _in_words(self, cluster: str) -> str:
         *others, last = map(str, self._counts)
         if not others:
-            return f"each {cluster} had {last} of its units treated"
+            return f"each {cluster} had {last} of them treated"
         listed = f"{', '.join(others)} or {last}" if len(others) < 6 else f"{others[0]} to {last}"
-        return f"each {cluster} drew {listed} of its units to treat"
+        return f"each {cluster} drew how many of them to treat: {listed}"
 
     def __repr__(self) -> str:
         return f"Counts({self._listed(list(map(str, self._counts)))})"

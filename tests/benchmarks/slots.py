@@ -1,6 +1,6 @@
 """Coverage and margins of `slots=` and `best()`, and the speed of `slots=`.
 
-python -m tests.benchmarks.slots badges 100      # or: null, peak, value, speed
+python -m tests.benchmarks.slots badges 100      # or: worlds, null, peak, value, speed
 """
 
 import sys
@@ -17,7 +17,19 @@ FORMULA = "y ~ treat(w) + score(s) + cluster(c)"
 COUNTS, FIVE = Counts([0, 1, 2, 3, 4]), Saturation([0, 0.25, 0.5, 0.75, 1])
 
 
-def badges(n, seed, design=COUNTS, sizes=(8, 20)):
+#: What a badge adds for each unit of appeal, where a page has 1, 2, 3, and 4 or more.
+PEAK = 0.06, 0.038, 0.023, 0.01
+WORLDS = {
+    "no effect": ((0, 0, 0, 0), COUNTS),
+    "effects add up": ((0.05, 0.05, 0.05, 0.05), COUNTS),
+    "only a lone badge helps": ((0.15, 0, 0, 0), COUNTS),
+    "it takes three": ((0, 0, 0.05, 0.04), COUNTS),
+    "the peak, under coins": (PEAK, Coins(0.15)),
+    "the peak, under shares": (PEAK, Saturation([0, 0.1, 0.2, 0.3])),
+}
+
+
+def badges(n, seed, design=COUNTS, sizes=(8, 20), worth=PEAK):
     """Pages that sell at most once, and the true gain of the top 0 to 4 of each.
 
     A badge adds to the page's chance of 15% by its listing's appeal, and each further badge dims
@@ -30,7 +42,7 @@ def badges(n, seed, design=COUNTS, sizes=(8, 20)):
     df["w"] = design.assign(df, cluster="c", seed=seed)["treated"]
 
     def lift(w):
-        dimmed = np.interp(np.bincount(page, w), [1, 2, 3, 4], [0.06, 0.038, 0.023, 0.01])
+        dimmed = np.interp(np.bincount(page, w), [1, 2, 3, 4], worth)
         return dimmed * np.bincount(page, w * appeal)
 
     sold = rng.random(n) < 0.15 + lift(df["w"])
@@ -56,11 +68,17 @@ def profits(n, seed, design, size=1.0):
     return df, np.array([lift(rank < round(5 * n * i / 100)).mean() for i in range(101)])
 
 
-def run_badges(runs):
+def run_worlds(runs):
+    for name, (worth, design) in WORLDS.items():
+        print(name)
+        run_badges(runs, 20_000, design, worth)
+
+
+def run_badges(runs, n=60_000, design=COUNTS, worth=PEAK):
     found, picks = [], []
     for seed in range(runs):
-        df, truth = badges(60_000, seed)
-        curve = df.qini(FORMULA, design=COUNTS, slots=4, estimator="auto")
+        df, truth = badges(n, seed, design, worth=worth)
+        curve = df.qini(FORMULA, design=design, slots=4, estimator="auto")
         f, best = curve.to_frame(), curve.best()
         covers = f["lower"].le(truth) & f["upper"].ge(truth)
         found.append([truth, (f["gain"] - truth) ** 2, (f["upper"] - f["lower"]) / 2, covers])
@@ -132,7 +150,7 @@ def run_speed(runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qinikit.QiniWarning)
-    jobs = {"badges": run_badges, "value": run_value, "speed": run_speed}
+    jobs = {"badges": run_badges, "worlds": run_worlds, "value": run_value, "speed": run_speed}
     jobs |= {"null": lambda runs: run_best(runs, 0), "peak": lambda runs: run_best(runs, 1)}
     print(f"{sys.argv[1]}, {sys.argv[2]} runs")
     jobs[sys.argv[1]](int(sys.argv[2]))

@@ -3,7 +3,15 @@
 import importlib
 import inspect
 
-MODULES = ["designs", "estimators", "datasets", "studies", "paper", "widgets", "exercises"]
+MODULES = [
+    "designs",
+    "estimators",
+    "datasets",
+    "studies",
+    "paper",
+    "widgets",
+    "exercises",
+]
 
 
 def entry(module, name):
@@ -30,11 +38,15 @@ def write_api(folder):
     results = [name for name in top.__all__ if inspect.isclass(getattr(top, name))]
     pages = {
         "calls": page("Calls", top, sorted(calls, key=lambda name: name != "qini")),
-        "results": page("Results", top, sorted(results, key=lambda name: name != "QiniCurve")),
+        "results": page(
+            "Results", top, sorted(results, key=lambda name: name != "QiniCurve")
+        ),
     }
     for name in MODULES:
         module = importlib.import_module(f"qinikit.{name}")
-        pages[name] = page(module.__name__, module, module.__all__, inspect.getdoc(module))
+        pages[name] = page(
+            module.__name__, module, module.__all__, inspect.getdoc(module)
+        )
     (folder / "api").mkdir()
     for name, text in pages.items():
         (folder / "api" / f"{name}.rst").write_text(text, encoding="utf-8")

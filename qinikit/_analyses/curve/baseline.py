@@ -78,7 +78,9 @@ class Baseline:
         if not fit.valid:
             return pages.refusal(fit)
         pairs = [*wording.method_facts(findings.method_of(fit)), pages.area(fit)]
-        whom = "as many units of each cluster" if fit.slots else "units"
+        whom = "units"
+        if fit.slots:
+            whom = f"{f'1 to {fit.slots} units' if fit.slots > 1 else 'one unit'} of each, picked"
         heading = (
             f"The random baseline is the gain in {code(fit.analysis.names.outcome)} per cluster "
             f"from treating {whom} at random."

@@ -171,7 +171,7 @@ def at_point(fit: Fit, point: int, scale: float) -> Decision:
     )
     if not fit.slots:
         return found
-    top = f"the {point} highest" if point else "none"
+    top = {0: "none", 1: "the highest"}.get(point, f"the {point} highest")
     words = f"{top} of each cluster's {rule.ranked}"
     return replace(
         found, slots=point, threshold=math.nan, tie_share=math.nan, rule=words, _rule=None
@@ -192,7 +192,7 @@ def grid_point(fit: Fit, fraction: float) -> int | None:
 
 
 def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]:
-    fractions = [between("fraction", fraction, 0, 1) for fraction in fractions]
+    fractions = [between("fraction", f, 0, math.inf if fit.slots else 1) for f in fractions]
     points = [grid_point(fit, fraction) for fraction in fractions]
     off = sorted({f for f, point in zip(fractions, points, strict=True) if point is None})
     if off and fit.slots:
@@ -293,10 +293,9 @@ def fraction_of(fit: Fit, slots: Any) -> float:
             "cluster, estimate it with df.qini(..., slots=...)."
         )
     if (slots := whole("slots", slots, 0)) > fit.slots:
-        raise QiniError(
-            f"This curve stops at slots={fit.slots}. Ask for no more than that, or estimate it "
-            f"again with slots={slots}."
-        )
+        most = min(fit.analysis.largest, fit.analysis.assignment.most)
+        again = f", or estimate it again with slots={slots}" if slots <= most else ""
+        raise QiniError(f"This curve stops at slots={fit.slots}. Ask for no more than that{again}.")
     return float(fit.fractions[slots])
 
 

@@ -114,15 +114,15 @@ def _arms(
     n, fitted = len(upgrades.priority) // upgrades.slots, _fitted_priorities(fit)
     if decision.slots is not None:
         cluster = code_clusters([columns[code] for code in roles["cluster"]])[0]
-        place, has_ties = places(upgrades.priority, cluster, decision.slots)
-        if has_ties:
-            labels = [*keys, index.to_flat_index().to_numpy(object)]
-            drawn = np.lexsort(
-                [label_draws(labels, analysis.request.seed, _TIES), upgrades.priority]
-            )
-            place = places(np.argsort(drawn), cluster, decision.slots)[0]
+
+        def lots(rows: Ints) -> Ints:
             warn([_BY_LOT])
-        return 1 * (place < decision.slots)
+            labels = [*keys, index.to_flat_index().to_numpy(object)]
+            return np.argsort(np.argsort(label_draws(labels, analysis.request.seed, _TIES)[rows]))
+
+        if not decision.slots:
+            return np.zeros(n, np.intp)
+        return 1 * (places(upgrades.priority, cluster, decision.slots, lots) < decision.slots)
     if across_rows and not _same_scores(upgrades.rising, fitted):
         raise QiniError(
             f"`{roles.scope.written(across_rows[0])}` depends on the other rows, so on new rows it "

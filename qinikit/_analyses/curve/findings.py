@@ -22,8 +22,10 @@ from qinikit._core.cautions import why_unidentified
 from qinikit._core.curve import area_difference
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.weighting import identified
 from qinikit._errors import Caution
 from qinikit.estimators._additive import ADDITIVE
+from qinikit.estimators._ipw import IPW
 from qinikit.estimators._naive import NAIVE
 from qinikit.estimators._rule import Estimator
 
@@ -111,6 +113,8 @@ class Answer:
     has_gaps: bool  # whether the design cannot show some points of the curve
     cautions: tuple[Caution, ...]
     analysis: Analysis  # only to describe the experiment
+    #: The largest count of `Counts`, where the curve ranks all clusters together and goes past it.
+    cap: int | None = None
 
     @property
     def unsettled(self) -> bool:
@@ -230,6 +234,12 @@ def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
     return at_fractions(fit, [float(dearer[0])], fit.scale(per))[0]
 
 
+def _ever_drawn(fit: Fit, fraction: float) -> bool:
+    """On a curve with slots, whether the design can give every cluster that very policy."""
+    known = identified(fit.analysis.assignment, IPW, fit.cuts, at_random=False)
+    return bool(known[abs(fit.fractions - fraction).argmin()])
+
+
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     estimator, analysis = row.estimator, fit.analysis
     call = {"estimator": estimator.name}
@@ -242,6 +252,8 @@ def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
     if gain is not None and math.isnan(gain.estimate):
         gain, gap = None, Gap.NOT_IDENTIFIED
+    elif gap is Gap.FEW_MATCHES and fit.slots and not _ever_drawn(fit, fraction):
+        gap = Gap.NOT_IDENTIFIED
     elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
         gain, gap = None, Gap.UNBOUNDED
     return Assumed(estimator, call, gain, gap, row.used, row.contradicted)
@@ -291,7 +303,10 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
     point = int(abs(fit.fractions - fraction).argmin())
     widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
     shape = widened, fit.augmented, not fit.gain.identified.all()
-    return Answer(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis)
+    most = analysis.assignment.most
+    goes_past = most < analysis.largest and not fit.slots and reading.name is None
+    cap = int(most) if goes_past else None
+    return Answer(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap)
 
 
 def allowing_for(picks: int, gain: Decision, most: float) -> Decision:

@@ -63,7 +63,10 @@ def truth_frame(truth: Any, fit: Fit, x: str, per: Any) -> pd.DataFrame:
     frame = truth if isinstance(truth, pd.DataFrame) else getattr(truth, "to_frame", dict)()
     if fit.slots:
         if not isinstance(frame, pd.DataFrame) or not {"slots", "gain"} <= set(frame.columns):
-            raise QiniError("On a curve with slots, truth= takes a frame with 'slots' and 'gain'.")
+            raise QiniError(
+                "On a curve with slots, truth= takes a frame with 'slots' and 'gain'. A market's "
+                "gain at k is market.true_value(curve.policy(market.data, slots=k)).gain."
+            )
         places = curve_frame(fit, per)[["slots", "fraction", "budget"]]
         return places.merge(frame[["slots"]].assign(gain=frame["gain"] * fit.scale(per)))
     if not isinstance(frame, pd.DataFrame) or not {x, "gain"} <= set(frame.columns):

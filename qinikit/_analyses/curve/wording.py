@@ -369,7 +369,12 @@ def brief(found: Answer, *more: str) -> Text:
     if found.cautions:
         lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
     advice = way_forward(found)
-    if found.has_gaps and found.reading.verdict is not Verdict.NOT_IDENTIFIED:
+    if found.cap:
+        advice.append(
+            f"No {found.reading.words.cluster} had more than {found.cap} treated, and this curve "
+            f"goes past that. For the top few of each, use df.qini(..., slots={found.cap})."
+        )
+    elif found.has_gaps and found.reading.verdict is not Verdict.NOT_IDENTIFIED:
         advice.append("The design cannot show the whole curve, and summary() says why.")
     if not analysis.reachable:
         advice.append("The Dask cluster has closed, so other assumptions cannot be tried.")

@@ -19,7 +19,7 @@ from qinikit._core.auto import ENOUGH
 from qinikit._core.bias import Bias, of_difference
 from qinikit._core.cautions import FEW_UNTREATED
 from qinikit._core.intervals import FEW_CLUSTERS, normal_quantile
-from qinikit._core.penalty import CLEAR, LEAST_EFFECT, doubt, floor_scale, prior_of
+from qinikit._core.penalty import CLEAR, LEAST_EFFECT, doubt, floor_scale, for_counts, prior_of
 from qinikit._core.ranking import area_weights
 from qinikit._core.responses import RARE
 from qinikit._core.slots import places
@@ -146,7 +146,7 @@ def _sampled(
     if population.slots is not None:
         slots = np.append(0, population.slots)[:, None]
         ranks = (np.argsort(np.lexsort([rng.random(len(cluster)), score])) for score in scores)
-        tops = [places(rank, cluster, int(slots.max()))[0] < slots for rank in ranks]
+        tops = [places(rank, cluster, int(slots.max())) < slots for rank in ranks]
         return picked, cluster, np.concatenate(tops)
     return (
         picked,
@@ -232,6 +232,8 @@ def regression_errors(
     guess, error = population.effect, additive.se[-1] / np.sqrt(n)
     scales = population.spread, population.room, n, REGRESSION.ridge.n_shapes
     prior = prior_of(guess + population.doubt(error), int(guess > CLEAR * error), *scales)
+    if design._most < math.inf:
+        prior = for_counts(prior, population.spread, n, REGRESSION.ridge.n_shapes)
     added, gap_added, untreated = np.zeros(N_POINTS + 1), 0.0, 0.0
     misses = np.zeros((len(policies), REGRESSION.ridge.n_shapes))
     for size in np.unique(sizes).tolist():

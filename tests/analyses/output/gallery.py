@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import qinikit
-from qinikit.designs import Coins, Holdout, Saturation, Thresholds, WholeClusters
+from qinikit.designs import Coins, Counts, Holdout, Saturation, Thresholds, WholeClusters
 from tests.analyses.output.reading import FIVE, caption, forced_choices, pages, report_text
 from tests.shapes import FieldTrial
 
@@ -65,6 +65,19 @@ def outputs():
     stages = pages(design=two, size=8)
     stages["share"] = two.assign(stages, cluster="c", seed=1)["saturation"]
     yield "Spillovers", stages.qini.spillover(ROLES, saturation="share").summary()
+
+    counts = Counts([0, 1, 2, 3])
+    badges = pages("mixed", counts, n=4_000, size=6).rename(columns={"c": "page"})
+    by_page, few = F.replace("(c)", "(page)"), {"design": counts, "estimator": "auto", "cost": "k"}
+    top = badges.qini(by_page, slots=3, **few)
+    yield "The top few of each page", top.summary()
+    yield "Two slots", top.at(slots=2, per=1000)
+    yield "A budget between two slots", top.at(budget=3)
+    yield "The best number of slots", top.best(per=1000)
+    yield "A report on slots", report_text(top, outcome="orders", units="listings")
+    yield "Slots given at random", top.random_baseline()
+    yield "Counts without slots", badges.qini(by_page, design=counts, model="mean")
+    yield "Counts that were not declared", badges.qini(by_page)
 
     choices = forced_choices().rename(columns={"c": "task", "y": "chosen"})
     survey = "chosen ~ treat(w) + score(s) + cluster(task)"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from qinikit import QiniError
-from qinikit.designs import Coins, Saturation, Thresholds, WholeClusters
+from qinikit.designs import Coins, Counts, Saturation, Thresholds, WholeClusters
 from tests.analyses.output.reading import (
     EFFECTS,
     FIVE,
@@ -105,6 +105,40 @@ def test_a_curve_its_decisions_and_its_report_print_their_own_fields(call, effec
         assert_fits_a_console(shown)
     for shown in (curve.summary(), most, page):
         assert_clean(shown)
+
+
+@pytest.mark.parametrize("effect", EFFECTS)
+@pytest.mark.parametrize("design", [Counts([0, 1, 2]), FIVE], ids=["counts", "shares"])
+def test_a_curve_of_slots_and_its_best_point_print_their_own_fields(design, effect):
+    how = {"design": design, "estimator": "auto", "cost": "k", "slots": 2}
+    curve = pages(effect, design, size=4).qini(FORMULA, **how)
+    one, two, best = curve.at(slots=1), curve.at(slots=2, per=1000), curve.best(per=1000)
+    assert flat(curve).startswith("Treating the top unit of each cluster")
+    assert_opens_with(curve, one)
+    assert_used_row(curve, one)
+    assert_opens_with(two, two)
+    assert "the top 2 units of each cluster" in flat(two) and "treats 50% of all" in flat(two)
+    assert is_printed(re.search(f"It costs {N}", flat(two))[1], two.budget)
+
+    page = report_text(curve, slots=2, per=1000)
+    printed = re.findall(rf"(?m)^ +(\d) .* {N} +\S+ +{N} +{N}$", curve.summary())
+    reported = re.findall(rf"(?m)^(\d) \| \S+ \| {N} \| {N} to {N}", page)
+    for rows, per in ((printed, "cluster"), (reported, 1000)):
+        assert [row[0] for row in rows] == ["1", "2"]
+        for slots, *figures in rows:
+            step = curve.at(slots=int(slots), per=per)
+            assert_figures(figures, step.estimate, step.lower, step.upper)
+
+    said, (low, high) = flat(best), best.near_best
+    assert best.slots == curve.to_frame()["gain"].argmax()
+    assert ("treat nobody" if best.slots == 0 else f"at {best.slots} slot") in said
+    assert ("clearly less" if low == high else f"slots from {low} to {high} may") in said
+    if best.slots:
+        assert_opens_with(said[said.index("Treating") :], best)
+    for shown in (curve.summary(), two, best):
+        assert_clean(shown)
+        assert_fits_a_console(shown)
+    assert_clean(page)
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
