@@ -97,10 +97,11 @@ def test_a_share_of_the_spend_is_never_called_a_share_of_the_units(df, tmp_path)
         assert "spending 25% of the cost" in words(shown).lower() and "top 25%" not in words(shown)
 
 
-def test_a_report_on_a_treatment_that_harms_everyone_treats_nobody(df, tmp_path):
+def test_a_report_on_a_treatment_that_harms_everyone_says_so(df, tmp_path):
     df.assign(y=df["y"] - 2 * df["w"]).qini(FORMULA).report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "<h1>Treat nobody" in page and "The rule" not in page
+    assert "<h1>No cut-off shows a gain, and treating all units does harm" in page
+    assert "this policy treats" not in words(page)
 
 
 def test_no_budget_is_named_where_no_cost_was_given_and_a_report_finds_home(

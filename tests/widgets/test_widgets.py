@@ -47,5 +47,5 @@ def test_the_budget_slider_shows_the_budget_of_its_decision():
     df = qinikit.simulate(5_000, 3).data
     explorer = widgets.budget(df.qini("bought ~ treat(treated) + score(score) + cost(cost)"))
     for label, spend in explorer.controls["spend"].options[1:]:
-        said = re.search(r"a budget of (\d+\.(\d+))", explorer._seen(spend)[1])
+        said = re.search(r"It costs (\d+\.(\d+))", explorer._seen(spend)[1])
         assert float(said[1]) == pytest.approx(float(label), abs=0.55 * 10 ** -len(said[2]))

@@ -145,6 +145,10 @@ def _page(
     if budget is not None and not math.isclose(budget, decision.budget):
         reading = replace(reading, unaffordable=findings.next_step(fit, decision, words.per))
     title, lead = _opening(reading, found.reading.decision, picked, fit.score_name)
+    widest = findings.read(fit, steps[-1], words)
+    harms = widest.verdict is Verdict.LOSS and not widest.contradicted
+    if picked and harms and decision.includes_zero and not reading.contradicted:
+        title += f", and {wording.policy(widest)} does harm"
     if found.stronger is not None and found.stronger.gain is not None:
         premise = _premise(found.stronger.estimator, words)
         lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
