@@ -12,7 +12,7 @@ import numpy as np
 
 from qinikit._arrays import Floats, Ints, merged
 from qinikit._core.analysis import Analysis
-from qinikit._core.bias import ALLOWANCE, Prior
+from qinikit._core.bias import Prior
 from qinikit._core.curve import Curve
 from qinikit._core.fit import Fit
 from qinikit._core.responses import Response
@@ -68,17 +68,6 @@ def prior_of(
     effect = max(effect, bend / CURVATURE, LEAST_EFFECT * scale)
     penalty = n_shapes / (n * (CURVATURE * effect / spread) ** 2)
     return Prior(penalty, effect, max(effect, LEAST_JUMP * scale), sign)
-
-
-def for_counts(prior: Prior, spread: float, n: float, n_shapes: int) -> Prior:
-    """The prior with the penalty that makes se² + allowance² least.
-
-    Under `Counts` a page is seldom given a policy's own units, so the usual penalty would leave
-    an interval that is nearly all allowance.
-    """
-    if not prior.effect:
-        return prior
-    return replace(prior, penalty=n_shapes / (n * (ALLOWANCE * prior.effect / spread) ** 2))
 
 
 def _sign(effects: Floats, se: Floats) -> int:
@@ -142,9 +131,7 @@ def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float, bo
     return spread * least, spread * likeliest, bool(fit.max() > EVIDENT)
 
 
-def _measured_prior(
-    sums: dict[str, Any], response: Response, n: int, n_shapes: int, by_counts: bool
-) -> Prior:
+def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: int) -> Prior:
     if not all(np.isfinite(x).all() for x in sums.values()):  # it is refused with the curve
         return Prior(1.0, 0.0, 0.0, 0)
     means, squares = sums["powers"] / n
@@ -163,8 +150,7 @@ def _measured_prior(
     effect = max(prior.effect, (times if evident else 1) * likeliest / CURVATURE)
     jump = max(prior.jump, effect, float(np.max((times * np.abs(steps) + noise) / precision)))
     last_drop = max(float((noise[1] - steps[1]) / precision[1]), 0)
-    prior = Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
-    return for_counts(prior, spread, n, n_shapes) if by_counts else prior
+    return Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
 
 
 def set_priors(
@@ -176,9 +162,8 @@ def set_priors(
     if key not in analysis.shared.priors:
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
             sums = [_prior_sums(analysis.assignment, ridge, layout, r.values) for r in responses]
-        by_counts = analysis.assignment.most < np.inf and not estimator.by_unit
         analysis.shared.priors[key] = [
-            _measured_prior(own, response, n, ridge.n_shapes, by_counts)
+            _measured_prior(own, response, n, ridge.n_shapes)
             for own, response in zip(sums, responses, strict=True)
         ]
     return [

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qinikit._arrays import Floats, Ints, Numbers
 from qinikit._inputs.experiment import Experiment, Names, take_rows
 from qinikit._parts import summed
 from qinikit.designs._assignment import Assignment
+from qinikit.designs._design import binomial
 from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z, worst
 
 #: Stricter than the other checks, as there may be dozens of covariates.
@@ -31,6 +33,10 @@ def _evidence(assignment: Assignment) -> dict[Any, Any]:
         found["counts"] = count(experiment, assignment.strata)
     else:
         found["independence"] = _independence_sums(experiment, p, residual)
+        if not (many or np.ndim(p)) and experiment.weights is None:
+            sizes = np.bincount(experiment.sizes)
+            found["sizes"] = {size: sizes[size] for size in np.flatnonzero(sizes).tolist()}
+            found["most"] = {(int(experiment.counts.max(initial=0)), float(p)): 1}
         for arm, chance in enumerate(assignment.arm_chances()[1:] if many else [p], 1):
             own = experiment.arm == arm if many else experiment.treated
             counted = (own, chance, chance * (1 - chance), 1)
@@ -136,6 +142,8 @@ def run_checks(assignment: Assignment) -> list[Check]:
         checks = [] if assignment.estimated else _shares(found, names)
         if not any(check.fails for check in checks):  # a wrong propensity would trip the rest too
             checks += _independence(found["independence"], assignment)
+        if "most" in found and not any(check.fails for check in checks):
+            checks += _capped(found["sizes"], *max(found["most"]))
     if any(check.fails and not check.spares_naive for check in checks):
         return checks
     strata = "finer strata" if names.strata else "strata="
@@ -240,3 +248,14 @@ def _independence(sums: Floats, assignment: Assignment) -> list[Check]:
     if ratio < 1:
         seen += ", as when a fixed number is treated in each cluster or stratum"
     return [Check(INDEPENDENCE, z, seen, spares_naive=True)]
+
+
+def _capped(sizes: dict[int, int], most: int, p: float) -> list[Check]:
+    """Whether the counts stop short, as drawn counts do though they may vary as much as coins."""
+    larger = {size: n for size, n in sizes.items() if size > most}
+    expected = sum(n * binomial(size, p)[most + 1 :].sum() for size, n in larger.items())
+    chance = math.exp(-min(expected, 600))  # at most this, that coins give none
+    if chance >= BALANCE_ALARM:
+        return []
+    seen = f"no cluster has more than {most} treated, where coins would give about {expected:,.0f}"
+    return [Check("largest count", NormalDist().inv_cdf(chance / 2), f"{seen} such clusters", True)]

@@ -222,7 +222,8 @@ def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
         lines = ["The best cut-off is to treat nobody, as no other shows a gain."]
         if room.upper > 0:
             lines.append(
-                f"None gains more than {end(room.upper, room)} {scale}{condition(roomiest)}."
+                f"The most that any could gain is {end(room.upper, room)} {scale}"
+                f"{condition(roomiest)}."
             )
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
     peak = place(reading.decision) + (" of the full spend" if reading.by_spend else "")

@@ -120,13 +120,13 @@ def test_a_curve_of_slots_and_its_best_point_print_their_own_fields(design, effe
     assert "the top 2 units of each cluster" in flat(two) and "treats 50% of all" in flat(two)
     assert is_printed(re.search(f"It costs {N}", flat(two))[1], two.budget)
 
-    page = report_text(curve, slots=2, per=1000)
+    page = report_text(curve, slots=2, per=1)
     printed = re.findall(rf"(?m)^ +(\d) .* {N} +\S+ +{N} +{N}$", curve.summary())
     reported = re.findall(rf"(?m)^(\d) \| \S+ \| {N} \| {N} to {N}", page)
-    for rows, per in ((printed, "cluster"), (reported, 1000)):
+    for rows in (printed, reported):
         assert [row[0] for row in rows] == ["1", "2"]
         for slots, *figures in rows:
-            step = curve.at(slots=int(slots), per=per)
+            step = curve.at(slots=int(slots))
             assert_figures(figures, step.estimate, step.lower, step.upper)
 
     said, (low, high) = flat(best), best.near_best
