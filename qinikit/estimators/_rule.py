@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +48,14 @@ class Estimator:
     needs_one_propensity: bool = False
     #: With one, the two rules also take a `penalty`.
     ridge: Ridge | None = None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A named estimator comes out of a pickle as itself, since code tells them by identity."""
+        from qinikit.estimators._registry import FIXED, look_up
+
+        if FIXED.get(self.name) is self:
+            return look_up, (self.name,)
+        return super().__reduce_ex__(protocol)
 
 
 def _weighted(weights: Floats, total: Floats) -> Floats:

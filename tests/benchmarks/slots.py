@@ -91,18 +91,21 @@ def run_badges(runs, n=60_000, design=COUNTS, worth=PEAK):
 
 
 def run_best(runs, size):
-    for design in (FIVE, Coins(0.5)):
+    # With no effect the additive estimator holds, and has no allowance to hide behind.
+    cases = [(Coins(0.5), "additive")] * (not size) + [(FIVE, "auto"), (Coins(0.5), "auto")]
+    for design, estimator in cases:
         found = []
         for seed in range(runs):
             df, truth = profits(10_000, seed, design, size)
-            curve = df.qini(FORMULA, design=design, estimator="auto")
+            curve = df.qini(FORMULA, design=design, estimator=estimator)
             best = curve.best()
             covers = best.lower <= truth[round(100 * best.fraction)] <= best.upper
             holds = best.near_best[0] <= truth.argmax() / 100 <= best.near_best[1]
             plain = curve.at(best.fraction).lower > 0
             found.append([best.lower > 0, plain, covers, holds, np.ptp(best.near_best)])
         names = "above 0", "plain interval above 0", "covers", "range holds the best", "its width"
-        print(design, dict(zip(names, np.mean(found, axis=0).round(3).tolist(), strict=True)))
+        means = np.mean(found, axis=0).round(3).tolist()
+        print(design, estimator, dict(zip(names, means, strict=True)))
 
 
 def run_value(runs):
