@@ -51,6 +51,11 @@ class Rule:
         return repr(threshold).removesuffix(".0")
 
     @property
+    def all_tied(self) -> bool:
+        """Whether every unit has the same score, so that the ranking picks units at random."""
+        return math.isclose(self.tied, 1)
+
+    @property
     def _is_short(self) -> bool:
         whole = isinstance(self.threshold, int)
         return whole or float(f"{self.threshold:.{_SHORT}g}") == self.threshold

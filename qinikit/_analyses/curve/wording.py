@@ -69,6 +69,8 @@ def policy(reading: Reading, decision: Decision | None = None) -> str:
         return f"treating {'all' if decision.fraction else 'no'} {units}"
     if reading.by_spend:
         return f"spending {percent(decision.fraction)} of the cost of treating all"
+    if decision._rule is not None and decision._rule.all_tied:
+        return f"treating {percent(decision.fraction)} of {units} at random (all score the same)"
     return f"treating the top {percent(decision.fraction)} of {units}"
 
 

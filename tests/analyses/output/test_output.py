@@ -379,3 +379,11 @@ def test_spillover_given_a_propensity_names_the_call_that_works():
     with pytest.raises(QiniError, match="saturation=.*diagnose"):
         df.qini.spillover(ROLES, propensity=0.25)
     assert df.qini.diagnose(FORMULA, propensity=0.25).advice
+
+
+def test_a_score_that_ranks_nothing_has_no_top():
+    df = forced_choices().assign(y=lambda rows: rows["w"] + rows["y"])
+    same = df.assign(s=1.0).qini(FORMULA).at(fraction=0.3)
+    assert flat(same).startswith("Treating 30% of units at random (all score the same) increases")
+    two = df.assign(s=np.arange(len(df)) % 2).qini(FORMULA).at(fraction=0.3)
+    assert flat(two).startswith("Treating the top 30% of units")
