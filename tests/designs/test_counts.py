@@ -10,7 +10,7 @@ import pytest
 import qinikit
 from qinikit import QiniError, QiniWarning
 from qinikit._core.slots import places
-from qinikit.designs import Coins, Counts, Saturation
+from qinikit.designs import Coins, Counts, Saturation, WholeClusters
 from tests.plain import FORMULA, small_data
 
 CHANCES = {0: 0.25, 1: 0.25, 2: 0.125, 3: 0.375}
@@ -38,7 +38,7 @@ def scores(size):
     return np.array([0.3, -1.0, 2.0, 0.1])[:size] + size
 
 
-def census(chance, order):
+def census(chance, order, own=None):
     """Every assignment, as often as it is likely. A mean over these clusters is an expectation."""
     rows, cluster = [], 0
     for size in SIZES:
@@ -46,14 +46,15 @@ def census(chance, order):
             copies = COPIES * chance(sum(w), size)
             assert copies == pytest.approx(round(copies))
             for _ in range(round(copies)):
-                y, cluster = total(w, order) / size, cluster + 1
-                rows += [(cluster, s, t, y) for s, t in zip(scores(size), w, strict=True)]
+                y = np.full(size, total(w, order) / size) if own is None else own(np.array(w))
+                cluster += 1
+                rows += [(cluster, *row) for row in zip(scores(size), w, y, strict=True)]
     df = pd.DataFrame(rows, columns=["c", "s", "w", "y"])
     labels = np.random.default_rng(0).permutation(cluster + 1)  # so that they follow no trend
     return df.assign(c=labels[df["c"]]).sample(frac=1, random_state=0)
 
 
-def true_gain(k, order, at_random):
+def true_gain(k, order, at_random, total=total):
     gains = []
     for size in SIZES:
         tops = [np.argsort(-scores(size))[:k]]
@@ -77,6 +78,23 @@ def test_the_top_k_and_k_at_random_are_unbiased_over_every_assignment(design, es
         np.testing.assert_allclose(frame["fraction"], np.array([0, 3, 6, 8]) / 9)
         truth = [true_gain(k, order, at_random) for k in range(4)]
         np.testing.assert_allclose(frame["gain"], truth, atol=1e-9)
+
+
+@small_data
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(("estimator", "crowding"), [("naive", 0), ("fractional", 0.7)])
+def test_so_are_the_estimators_that_weight_each_units_own_outcome(design, estimator, crowding):
+    def own(w):
+        return (1 + w * scores(len(w))) / (1 + crowding * np.sum(w))
+
+    def summed(w, _):
+        return own(np.array(w)).sum()
+
+    design, chance = DESIGNS[design]
+    curve = census(chance, 0, own).qini(FORMULA, design=design, estimator=estimator, slots=3)
+    for found, at_random in ((curve, False), (curve.random_baseline(), True)):
+        truth = [true_gain(k, 0, at_random, summed) for k in range(4)]
+        np.testing.assert_allclose(found.to_frame()["gain"], truth, atol=1e-9)
 
 
 @small_data
@@ -167,6 +185,20 @@ def test_counts_are_recognised_and_the_advised_call_works(declared):
     with pytest.warns(QiniWarning, match=r"designs.Counts\(\[0, 1, 2, 3\]\), and slots=3"):
         assert not df.qini(FORMULA, design=declared).valid
     assert df.qini(FORMULA, design=Counts([0, 1, 2, 3]), slots=3).valid
+
+
+def test_counts_that_vary_as_much_as_coins_are_told_by_the_largest():
+    with pytest.warns(QiniWarning, match="no cluster has more than 3 treated"):
+        listings(Counts([0, 1, 2, 3]), sizes=(8, 15)).qini(FORMULA)
+    for seed in range(20):
+        assert listings(Coins(0.1), 500, (8, 15), seed).qini(FORMULA, n_points=2).valid
+
+
+def test_the_best_point_is_not_said_to_beat_those_that_the_design_cannot_show():
+    design = WholeClusters(0.5)
+    df = listings(design, sizes=(3, 4)).assign(y=lambda d: d["y"] + d["w"])
+    said = " ".join(repr(df.qini(FORMULA, design=design, slots=3, estimator="auto").best()).split())
+    assert "cannot show may gain more" in said and "clearly less" not in said
 
 
 @pytest.mark.parametrize("estimator", ["additive", "auto"])

@@ -68,6 +68,7 @@ class Reading:
     safer: Decision | None = None  # what "auto" gives, where that would change the user's mind
     #: On a curve of steps, the cheapest policy that the given budget does not pay for.
     unaffordable: Decision | None = None
+    whole_curve: bool = True  # whether the design can show every point
 
     @property
     def premise(self) -> str:
@@ -207,6 +208,7 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Re
         constant=constant,
         limits=why_unidentified(analysis, fit.estimator) if unknown else "",
         one_sided=fit.assumes_no_harm and is_uneven(decision),
+        whole_curve=bool(fit.gain.identified.all()),
     )
     if not checked or fit.reason or not is_estimated(verdict):
         return found

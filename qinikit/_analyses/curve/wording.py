@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -207,6 +208,9 @@ def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
 
 def near_best(reading: Reading) -> str:
     low, high = reading.decision.near_best or (0, 0)
+    if not reading.whole_curve:
+        shown = near_best(replace(reading, whole_curve=True)) if low < high else ""
+        return f"{shown} A point that the design cannot show may gain more.".strip()
     if low == high:
         return "Every other point of the curve gains clearly less."
     if reading.words.by_slots:
