@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from qinikit._analyses.curve.call import qini
+from qinikit._analyses.learn.call import split
+from qinikit._analyses.value import value
 from qinikit._arrays import Floats
-from qinikit._toys import deliveries, two_stage_trial
+from qinikit._toys import deliveries, hotel_searches, two_stage_trial
 from qinikit.designs._design import Saturation, binomial
 from qinikit.exercises._exercise import Exercise, clusters
 
@@ -61,6 +63,14 @@ def _upgrades(steps: list[tuple[float, float]], budget: float = 4.5) -> float:
     """Each step is an extra cost and an extra effect."""
     costs, effects = np.cumsum([(0, 0), *sorted(steps, key=lambda s: -s[1] / s[0])], axis=0).T
     return float(np.interp(budget, costs, effects))
+
+
+@cache
+def _profit_of_dear_hotels(estimator: str = "auto") -> float:
+    test = split(hotel_searches(), cluster="search", test_size=0.5, seed=0)[1]
+    formula = "20 * booked - 0.6 * badge ~ treat(badge) + policy(price >= 150) + cluster(search)"
+    found = value(test, formula, design=Saturation(_FIVE), estimator=estimator, per=1000)
+    return found.gain.estimate
 
 
 @cache
@@ -120,6 +130,13 @@ EXERCISES = {
         },
         lambda: [(1, 2, [0, 0.5]), (0, 4, _FIVE), (3, 5, [0.2, 0.9]), (6, 6, _FIVE)],
         why="These chances are all that the weights need to know of a design.",
+    ),
+    "13.3": Exercise(
+        lambda: "strata",
+        "Ask who chose the shares.",
+        {"That takes the shares to be drawn at random. Were they?": lambda: "saturation"},
+        choices=("saturation", "strata"),
+        why="Each region is an experiment of its own.",
     ),
     "14.1": Exercise(
         partial(_untreated_at, 0.75),
@@ -200,6 +217,17 @@ EXERCISES = {
         },
         lambda: [(w, y, p) for w, y, _, p in clusters()],
         why="It is the cluster's total, with the sign and weight of the unit's own coin.",
+    ),
+    "16.4": Exercise(
+        _profit_of_dear_hotels,
+        "Give value the formula with policy(price >= 150), and take its .gain.estimate.",
+        {
+            "That is per search. Pass per=1000.": lambda: _profit_of_dear_hotels() / 1000,
+            "That counts the bookings that are taken from other hotels. Use auto.": partial(
+                _profit_of_dear_hotels, "naive"
+            ),
+        },
+        why="A badge that only moves a booking still has to be paid for.",
     ),
     "17.1": Exercise(
         _untreated_visits,

@@ -139,6 +139,16 @@ EXERCISES = {
         },
         why="Choosier buyers switch more, and the naive estimator counts each switch as a sale.",
     ),
+    "2.3": Exercise(
+        lambda: "city",
+        "Which units compete, and what got a coin of its own? The cluster must hold both.",
+        {
+            "A user's visits compete, and they share one coin.": lambda: "visit",
+            "That holds the orders that compete. But what was randomised?": lambda: "user",
+        },
+        choices=("visit", "user", "city"),
+        why="A cluster is at least as large as what was randomised.",
+    ),
     "3.1": Exercise(
         lambda: _pair(np.array([1.0, 0])).sum() - _pair(np.zeros(2)).sum(),
         "Add both items' outcomes in the policy's row, and subtract the same for (0, 0).",

@@ -53,6 +53,10 @@ def _coin_gain(q: float) -> float:
     return market.true_value(np.random.default_rng(0).random(60_000) < q).gain
 
 
+def _weight_of_three_matches(beta: int) -> float:
+    return estimators.beta_ipw(np.array([1.0, 1, 1, 0]), np.ones(4) / 4, np.ones(4), 0.5, beta)
+
+
 def _curves() -> list[tuple[Any, ...]]:
     rng = np.random.default_rng(0)
     return [
@@ -159,6 +163,15 @@ EXERCISES = {
         },
         tolerance=0.04,
         why="A buyer's first discount does most of the work, with or without skill.",
+    ),
+    "9.3": Exercise(
+        partial(_weight_of_three_matches, 2),
+        "Write down her four factors. Add 1, their sum, and the products of all six pairs.",
+        {
+            "That is cluster IPW's weight. Stop at pairs.": partial(_weight_of_three_matches, 4),
+            "The weight starts with a 1.": lambda: _weight_of_three_matches(2) - 1,
+        },
+        why="A buyer who nearly matches the policy still counts.",
     ),
     "10.1": Exercise(
         lambda: _decision_curve().at(budget=6_000, per="total").estimate,

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -28,10 +29,10 @@ SETTINGS = {
 }
 
 
-@pytest.fixture(scope="module")
-def lab(browser, tmp_path_factory):
-    """The address and token of a JupyterLab on a copy of the lessons."""
-    home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex(16)
+@contextmanager
+def jupyterlab(home):
+    """The address, token and process id of a JupyterLab on a copy of the lessons."""
+    token = secrets.token_hex(16)
     main(["lessons", str(home / "lessons")])
     for name, values in SETTINGS.items():
         file = home / "settings" / "@jupyterlab" / f"{name}.jupyterlab-settings"
@@ -58,10 +59,16 @@ def lab(browser, tmp_path_factory):
                 time.sleep(0.5)
         else:
             pytest.fail((home / "log").read_text())
-        yield address, token
+        yield address, token, server.pid
     finally:
         server.terminate()
         server.wait(30)
+
+
+@pytest.fixture(scope="module")
+def lab(browser, tmp_path_factory):
+    with jupyterlab(tmp_path_factory.mktemp("lab")) as running:
+        yield running
 
 
 @pytest.fixture
