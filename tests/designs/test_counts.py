@@ -206,6 +206,7 @@ def test_an_ordinary_curve_under_counts_points_to_slots(estimator):
     design = Counts([0, 1, 2])
     said = repr(listings(design).qini(FORMULA, design=design, estimator=estimator))
     assert "df.qini(..., slots=2)" in " ".join(said.split())
+    assert estimator == "auto" or "too few" not in said
 
 
 def test_a_count_that_was_never_drawn_is_not_blamed_on_too_few_clusters():

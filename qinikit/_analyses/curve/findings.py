@@ -236,10 +236,13 @@ def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
     return at_fractions(fit, [float(dearer[0])], fit.scale(per))[0]
 
 
-def _ever_drawn(fit: Fit, fraction: float) -> bool:
-    """On a curve with slots, whether the design can give every cluster that very policy."""
-    known = identified(fit.analysis.assignment, IPW, fit.cuts, at_random=False)
-    return bool(known[abs(fit.fractions - fraction).argmin()])
+def _never_drawn(fit: Fit, fraction: float) -> bool:
+    """With slots or `Counts`, whether the design cannot give some cluster that very policy."""
+    assignment = fit.analysis.assignment
+    if not fit.slots and assignment.most == math.inf:
+        return False
+    known = identified(assignment, IPW, fit.cuts, at_random=False)
+    return not known[abs(fit.fractions - fraction).argmin()]
 
 
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
@@ -254,7 +257,7 @@ def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
     if gain is not None and math.isnan(gain.estimate):
         gain, gap = None, Gap.NOT_IDENTIFIED
-    elif gap is Gap.FEW_MATCHES and fit.slots and not _ever_drawn(fit, fraction):
+    elif gap is Gap.FEW_MATCHES and _never_drawn(fit, fraction):
         gap = Gap.NOT_IDENTIFIED
     elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
         gain, gap = None, Gap.UNBOUNDED
