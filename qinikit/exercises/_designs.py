@@ -1,7 +1,7 @@
 """The exercises of lessons 13 to 17."""
 
 from functools import cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def _upgrades(steps: list[tuple[float, float]], budget: float = 4.5) -> float:
 
 
 @cache
-def _profit_of_dear_hotels(estimator: str = "auto") -> float:
+def _profit_of_dear_hotels(estimator: Literal["auto", "naive"] = "auto") -> float:
     test = split(hotel_searches(), cluster="search", test_size=0.5, seed=0)[1]
     formula = "20 * booked - 0.6 * badge ~ treat(badge) + policy(price >= 150) + cluster(search)"
     found = value(test, formula, design=Saturation(_FIVE), estimator=estimator, per=1000)

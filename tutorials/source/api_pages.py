@@ -21,7 +21,7 @@ def entry(module, name):
         return f".. autofunction:: {path}\n"
     if not inspect.isclass(thing):
         return f".. py:data:: {path}\n\n   ``{thing!r}``\n"
-    # Users make designs themselves. Results are made for them, so those show no arguments.
+    # Users make designs. Results are made for them, so those show no arguments.
     arguments = "" if module.__name__ == "qinikit.designs" else "()"
     return f".. autoclass:: {path}{arguments}\n   :members:\n"
 

@@ -113,11 +113,13 @@ def which_call():
             "design=Thresholds([0, 0.2])",
             "proof, for one score",
         ),
+        ("Each drew a count", "design=Counts([0, 1, 2])", "the top few, with slots="),
         ("Some clusters held out", "design=Holdout(0.2)", "a curve with a firm origin"),
         ("Whole clusters", "design=WholeClusters(0.5)", "only treating all"),
         ("An arm for each cluster", "design=WholeClusters({...})", "each arm, for all"),
         ("The same share, by count", 'estimator="naive"', "blind to interference"),
         ("It differed by region", 'add strata="region"', "as above, in each stratum"),
+        ("It was ramped up", 'add strata="week"', "no trend taken for an effect"),
         (
             "One coin for each listing",
             'add unit="listing"',
@@ -128,21 +130,21 @@ def which_call():
     ]
     bold, code = 'font-weight="bold"', 'font-family="monospace"'
     parts = [
-        box(62, 296, 112, 64, "How was it\nrandomised?", PALE, more=bold),
+        box(62, 344, 112, 64, "How was it\nrandomised?", PALE, more=bold),
         text(518, 18, 'df.qini(formula, estimator="auto", …)', size=13, more=code),
         text(685, 18, "you get", "start", more=bold),
     ]
     for index, (design, call, result) in enumerate(rows):
         y = 56 + 48 * index
         parts += [
-            arrow(f"M118 296H138V{y}H163"),
+            arrow(f"M118 344H138V{y}H163"),
             box(265, y, 200, 36, design),
             arrow(f"M365 {y}H396"),
             box(518, y, 240, 36, call, PALE, more=code),
             arrow(f"M638 {y}H675"),
             text(685, y, result, "start"),
         ]
-    save("which_call", 880, 567, parts)
+    save("which_call", 880, 663, parts)
 
 
 def allowance():
@@ -167,8 +169,9 @@ def allowance():
         for k in range(12):
             chances = [comb(11, k) * p**k * (1 - p) ** (11 - k) for p in shares]
             share, (x, y) = sum(chances) / len(shares), place(k)
+            radius = 22 * share**0.5
             parts += [
-                f'<circle cx="{x}" cy="{y:.1f}" r="{22 * share**0.5:.1f}" fill="#444"/>',
+                f'<circle cx="{x}" cy="{y:.1f}" r="{radius:.1f}" fill="#444"/>',
                 text(x, 230, str(k), size=12),
             ]
         parts += [
@@ -178,7 +181,7 @@ def allowance():
             text(left + 148, 252, "Discounts that a buyer got, of 11"),
         ]
     turned = 'transform="rotate(-90 20 143)"'
-    key = "A dot's area is its share of the buyers. Each blue curve fits them about as well."
+    key = "A dot's area is its share of the buyers. All the blue curves fit them well."
     parts += [text(20, 140, "Her mean total", more=turned), text(390, 282, key)]
     save("allowance", 780, 300, parts)
 
