@@ -12,7 +12,7 @@ import numpy as np
 
 from qinikit._arrays import Floats, Ints, merged
 from qinikit._core.analysis import Analysis
-from qinikit._core.bias import Prior
+from qinikit._core.bias import ALLOWANCE, Prior
 from qinikit._core.curve import Curve
 from qinikit._core.fit import Fit
 from qinikit._core.responses import Response
@@ -68,6 +68,17 @@ def prior_of(
     effect = max(effect, bend / CURVATURE, LEAST_EFFECT * scale)
     penalty = n_shapes / (n * (CURVATURE * effect / spread) ** 2)
     return Prior(penalty, effect, max(effect, LEAST_JUMP * scale), sign)
+
+
+def balanced(prior: Prior, spread: float, n: float, n_shapes: int) -> Prior:
+    """The prior with the penalty that makes se² + allowance² least, which is used under `Counts`.
+
+    That design shows a few counts often, so the bend is well measured. Other designs keep a
+    heavier penalty, because there a noisy bend would make a noisy estimate.
+    """
+    if not prior.effect:
+        return prior
+    return replace(prior, penalty=n_shapes / (n * (ALLOWANCE * prior.effect / spread) ** 2))
 
 
 def _sign(effects: Floats, se: Floats) -> int:
@@ -131,7 +142,9 @@ def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float, bo
     return spread * least, spread * likeliest, bool(fit.max() > EVIDENT)
 
 
-def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: int) -> Prior:
+def _measured_prior(
+    sums: dict[str, Any], response: Response, n: int, n_shapes: int, by_counts: bool
+) -> Prior:
     if not all(np.isfinite(x).all() for x in sums.values()):  # it is refused with the curve
         return Prior(1.0, 0.0, 0.0, 0)
     means, squares = sums["powers"] / n
@@ -150,7 +163,8 @@ def _measured_prior(sums: dict[str, Any], response: Response, n: int, n_shapes: 
     effect = max(prior.effect, (times if evident else 1) * likeliest / CURVATURE)
     jump = max(prior.jump, effect, float(np.max((times * np.abs(steps) + noise) / precision)))
     last_drop = max(float((noise[1] - steps[1]) / precision[1]), 0)
-    return Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
+    prior = Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
+    return balanced(prior, spread, n, n_shapes) if by_counts else prior
 
 
 def set_priors(
@@ -163,7 +177,7 @@ def set_priors(
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
             sums = [_prior_sums(analysis.assignment, ridge, layout, r.values) for r in responses]
         analysis.shared.priors[key] = [
-            _measured_prior(own, response, n, ridge.n_shapes)
+            _measured_prior(own, response, n, ridge.n_shapes, analysis.assignment.most < np.inf)
             for own, response in zip(sums, responses, strict=True)
         ]
     return [

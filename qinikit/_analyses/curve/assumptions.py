@@ -52,14 +52,13 @@ class Row:
     gap: Gap | None = None  # where there is no fit
 
 
-@once
 def assumptions(fit: Fit) -> list[Row]:
     """The table's rows, from the weakest assumption to the strongest.
 
     There are none where each cluster has one unit.
     """
-    usable = fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable
-    return _rows(fit) if usable else []
+    # The fit joins its own row only here. Stored in it, a cycle would keep its data in memory.
+    return [replace(row, fit=fit) if row.used else row for row in _rows(fit)]
 
 
 def family(estimator: Estimator) -> str:
@@ -70,7 +69,7 @@ def family(estimator: Estimator) -> str:
 def _listed(fit: Fit) -> list[Estimator]:
     design, own = fit.analysis.assignment, fit.estimator
     listed = [IPW, REGRESSION, ANONYMOUS, ADDITIVE, NAIVE]
-    if design.exact:  # the others then say just what IPW says
+    if design.exact or fit.analysis.same_total is not None:  # the others add nothing to IPW
         listed = [IPW, NAIVE]
     elif design.several_arms:
         listed = [IPW, of_order(2), ADDITIVE, NAIVE]
@@ -95,18 +94,22 @@ def _centred(fit: Fit, estimator: Estimator) -> Row:
         return Row(estimator, None, gap=Gap.NEEDS_ONE_PROPENSITY if uneven else Gap.FEW_MATCHES)
     if not found.valid:
         return Row(estimator, None, gap=Gap.INVALID)
-    if estimator is IPW and found.gain.identified[1:].any() and not auto.enough_matches(found):
+    estimated = found.gain.identified[1:].any() and fit.analysis.same_total is None
+    if estimator is IPW and estimated and not auto.enough_matches(found):
         return Row(estimator, None, gap=Gap.FEW_MATCHES)
     return Row(estimator, found)
 
 
+@once
 def _rows(fit: Fit) -> list[Row]:
+    if not (fit.valid and fit.analysis.largest > 1 and fit.analysis.reachable):
+        return []
     rows = [_centred(fit, estimator) for estimator in _listed(fit)]
     for place, row in enumerate(rows):
         if row.fit is not None and row.estimator is not IPW:
             rows[place] = replace(row, contradicted=_contradicted(fit, row.fit, rows[:place]))
     return [
-        replace(row, fit=fit, used=True) if row.estimator is fit.estimator else row for row in rows
+        replace(row, fit=None, used=True) if row.estimator is fit.estimator else row for row in rows
     ]
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from qinikit._analyses import about
 from qinikit._analyses.about import Words, singular
 from qinikit._analyses.curve import findings, wording
-from qinikit._analyses.curve.assumptions import Gap, family
+from qinikit._analyses.curve.assumptions import family
 from qinikit._analyses.curve.best import Cutoffs, cutoffs
 from qinikit._analyses.curve.decision import Decision, any_list, decide
 from qinikit._analyses.curve.findings import Answer, Reading, Verdict, contest, most_trusted
@@ -34,7 +34,6 @@ _PREMISES = {
     "naive": "{units} do not affect each other",
 }
 _DOUBT = "the data contradict this"
-_GAPS = wording.GAPS | {Gap.FEW_MATCHES: "too little data"}
 _STYLE = """
 @page { size: auto; margin: 12mm }
 body { font: 14px/1.4 system-ui, sans-serif; color: #222; max-width: 760px; margin: 24px auto;
@@ -263,7 +262,7 @@ def _grounds(found: Answer) -> str:
     rows = [
         (
             _premise(row.estimator, words),
-            _GAPS[row.gap] if row.gap else wording.cell(row),
+            wording.cell(row),
             "; ".join(
                 remark
                 for remark, holds in (("used here", row.used), (_DOUBT, row.contradicted))

@@ -36,7 +36,7 @@ GAPS = {
     Gap.NEEDS_UNIT_OUTCOMES: "needs units' outcomes",
     Gap.NEEDS_ONE_PROPENSITY: "needs one propensity",
     Gap.UNSUPPORTED: "not supported here",
-    Gap.FEW_MATCHES: "too few clusters match",
+    Gap.FEW_MATCHES: "too little data",
     Gap.INVALID: "not valid here",
     Gap.NOT_IDENTIFIED: "design cannot show it",
     Gap.UNBOUNDED: "could be anything",

@@ -19,7 +19,7 @@ from qinikit._core.auto import ENOUGH
 from qinikit._core.bias import Bias, of_difference
 from qinikit._core.cautions import FEW_UNTREATED
 from qinikit._core.intervals import FEW_CLUSTERS, normal_quantile
-from qinikit._core.penalty import CLEAR, LEAST_EFFECT, doubt, floor_scale, prior_of
+from qinikit._core.penalty import CLEAR, LEAST_EFFECT, balanced, doubt, floor_scale, prior_of
 from qinikit._core.ranking import area_weights
 from qinikit._core.responses import RARE
 from qinikit._core.slots import places
@@ -232,6 +232,8 @@ def regression_errors(
     guess, error = population.effect, additive.se[-1] / np.sqrt(n)
     scales = population.spread, population.room, n, REGRESSION.ridge.n_shapes
     prior = prior_of(guess + population.doubt(error), int(guess > CLEAR * error), *scales)
+    if design._most < np.inf:
+        prior = balanced(prior, population.spread, n, REGRESSION.ridge.n_shapes)
     added, gap_added, untreated = np.zeros(N_POINTS + 1), 0.0, 0.0
     misses = np.zeros((len(policies), REGRESSION.ridge.n_shapes))
     for size in np.unique(sizes).tolist():
@@ -293,6 +295,8 @@ def anonymous_errors(
     prior = prior_of(
         population.doubt(spillover[0]), 0, population.spread, population.room, n, ridge.n_shapes
     )
+    if design._most < np.inf:
+        prior = balanced(prior, population.spread, n, ridge.n_shapes)
     misses = np.zeros((N_POINTS + 1, ridge.n_shapes))
     for own, counts in groups:
         bias = ridge.missed(counts, prior.penalty)

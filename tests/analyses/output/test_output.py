@@ -2,9 +2,11 @@
 
 import copy
 import dataclasses
+import gc
 import json
 import pickle
 import re
+import weakref
 
 import numpy as np
 import pytest
@@ -387,3 +389,22 @@ def test_a_score_that_ranks_nothing_has_no_top():
     assert flat(same).startswith("Treating 30% of units at random (all score the same) increases")
     two = df.assign(s=np.arange(len(df)) % 2).qini(FORMULA).at(fraction=0.3)
     assert flat(two).startswith("Treating the top 30% of units")
+
+
+def test_a_constant_total_gains_0_with_no_assumption_and_leaves_no_residue():
+    df = forced_choices(3_000)
+    text = flat(df.qini.value("y ~ treat(w) + cluster(c)", policy=df["s"] > -99, estimator="auto"))
+    assert "nothing is assumed 0 ipw" in text and "e-1" not in text
+
+
+def test_a_printed_curve_frees_its_data_without_the_garbage_collector():
+    df = forced_choices().assign(y=lambda rows: rows["w"] + rows["y"])
+    gc.disable()
+    try:
+        curve = df.qini(FORMULA, estimator="auto")
+        str(curve)
+        fit = weakref.ref(curve._fit)
+        del curve
+        assert fit() is None
+    finally:
+        gc.enable()
