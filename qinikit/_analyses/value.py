@@ -99,7 +99,9 @@ class PolicyValue:
 
 def _brief(fit: Fit, found: findings.Answer, value: Estimate) -> text.Text:
     reading, words = found.reading, found.reading.words
-    mean = f"The mean {code(fit.analysis.names.outcome)} under it is {with_span(value)}"
+    if words.lower_is_better:  # the sentence speaks of the column, and not of its negative
+        value = replace(value, estimate=-value.estimate, lower=-value.upper, upper=-value.lower)
+    mean = f"The mean {code(words.outcome)} under it is {with_span(value)}"
     return wording.brief(
         found,
         f"It treats {percent(reading.decision.fraction)} of {words.treatable}."

@@ -31,6 +31,11 @@ def number(value: float, beside: Estimate | None = None) -> str:
     return text if width > 0 or "." not in text else text.rstrip("0").removesuffix(".")
 
 
+def two_digits(value: float) -> str:
+    """A rough figure, such as 110 or 0.034."""
+    return number(float(f"{value:.2g}"))
+
+
 def end(value: float, of: Estimate) -> str:
     """An end of an interval. Which side of 0 it is on matters, so it is never rounded to 0."""
     text = number(value, of)

@@ -158,14 +158,14 @@ def _word(found: re.Match[str], df: pd.DataFrame, scope: Scope, roles: Collectio
         return alias
     if dot and (alias := _column(head, df, scope)):
         return alias + dot + rest
+    spaced = [name for name in columns if name != word and name in found.string and word in name]
+    if spaced and not spaced[0].isidentifier():
+        raise wrong(word, f"Write that name in backticks: `{spaced[0]}`.")
     if called:
         term = word + after[: after.find(")") + 1]
         known = f"The roles are {', '.join(f'{role}()' for role in roles)}."
         fix = _ELSEWHERE.get(word, f"{nearest(word, roles)} {known}".strip())
         raise wrong(term, f"There is no function {word!r}. {fix}")
-    spaced = [name for name in columns if name != word and name in found.string and word in name]
-    if spaced and not spaced[0].isidentifier():
-        raise wrong(word, f"Write that name in backticks: `{spaced[0]}`.")
     return _refuse(word, df)
 
 

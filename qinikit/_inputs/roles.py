@@ -184,11 +184,14 @@ def _spec(df: pd.DataFrame, scope: Scope, role: str, given: Any, nested: bool = 
     if isinstance(given, Scorer) and role in ("score", "policy"):
         return _predicted(scope, given, role == "policy")
     if are_values(df, given):
+        name = name_of(given, role)
         if isinstance(given, pd.Series) and has_column(df, given.name):
             column = df[given.name]  # so that it is known to be the outcome, say
             if isinstance(column, pd.Series) and column.equals(given):
                 return scope.alias(df, given.name)
-        name = name_of(given, role)
+            if role == "outcome":  # 1 - df["churn"] keeps the name, but is not churn
+                negated = given.dtype.kind in "if" and (-given).equals(column)
+                name = f"-{name}" if negated else role
         alias = scope.new_alias(
             f"{name} {len(scope.values) + 1}" if name in _given(scope) else name
         )

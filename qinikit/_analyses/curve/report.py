@@ -148,7 +148,13 @@ def _page(
     harms = widest.verdict is Verdict.LOSS and not widest.contradicted
     if picked and harms and decision.includes_zero and not reading.contradicted:
         title += f", and {wording.policy(widest)} does harm"
-    if found.stronger is not None and found.stronger.gain is not None:
+    # That interval does not allow for picking, so it would often turn luck into a finding.
+    if (
+        found.stronger is not None
+        and found.stronger.gain is not None
+        and not picked
+        and scores == 1
+    ):
         premise = _premise(found.stronger.estimator, words)
         lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
     if findings.is_estimated(reading.verdict):

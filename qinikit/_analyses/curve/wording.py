@@ -27,7 +27,16 @@ from qinikit._core.analysis import Analysis
 from qinikit._core.intervals import Estimate, normal_quantile
 from qinikit._core.ranking import FREE
 from qinikit._display import text
-from qinikit._display.numbers import capital, code, end, interval, number, percent, with_span
+from qinikit._display.numbers import (
+    capital,
+    code,
+    end,
+    interval,
+    number,
+    percent,
+    two_digits,
+    with_span,
+)
 from qinikit._display.text import Text
 from qinikit._errors import Caution
 
@@ -491,7 +500,7 @@ def steps_table(steps: Sequence[Decision], words: Words) -> Text:
             "tie_share": f"{step.tie_share:.3g}",
             "budget": "" if math.isnan(step.budget) else number(step.budget, step.cost),
             "gain": number(step.estimate, step) if known else "not shown",
-            "se": number(float(f"{step.se:.2g}")) if known else "",
+            "se": two_digits(step.se) if known else "",
             "lower": end(step.lower, step) if known else "",
             "upper": end(step.upper, step) if known else "",
         }

@@ -28,7 +28,7 @@ from qinikit._core.cautions import why_unidentified
 from qinikit._core.fit import Fit
 from qinikit._display import charts, html, text
 from qinikit._display.notebook import altair_chart
-from qinikit._display.numbers import number, p_text, percent, with_span
+from qinikit._display.numbers import p_text, percent, two_digits, with_span
 from qinikit._help import (
     Column,
     Columns,
@@ -241,7 +241,7 @@ def _advice(
 
 
 def _size(gap: float) -> str:
-    return number(float(f"{abs(gap):.2g}"))
+    return two_digits(abs(gap))
 
 
 def _gap(test: PairedTest) -> str:
@@ -291,7 +291,7 @@ def _test_row(test: PairedTest) -> dict[str, str]:
         "simpler": test.simpler,
         "richer": test.richer,
         "at": percent(test.fraction),
-        "gap": number(float(f"{test.gap:.2g}")),
+        "gap": two_digits(test.gap),
         "p-value": p_text(test.p_value),
         "verdict": test.verdict,
     }

@@ -105,6 +105,9 @@ def learn(
 
     Parameters
     ----------
+    formula : str, optional
+        ``outcome ~ treat(..) + cluster(..) + covariates``, in place of those keywords. A formula is
+        run as code, so never take one from an untrusted source.
     covariates : column name or list of them
         What was known of each unit before the treatment: numbers, text, categories or dates, with
         or without gaps. In a formula, they are the plain terms.

@@ -9,6 +9,7 @@ import pandas as pd
 from qinikit._analyses.plan.errors import MOST_CLUSTERS
 from qinikit._display import charts, html, text
 from qinikit._display.notebook import altair_chart
+from qinikit._display.numbers import two_digits
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
 
 if TYPE_CHECKING:
@@ -57,15 +58,16 @@ def advise(
     advice = f'Use {best["design"]} with estimator="auto". '
     if own["trusted_now"].any():
         margin = own["margin"][own["trusted_now"]].min()
-        advice += f"With {n:,} clusters, expect intervals of about ±{margin:.2g} {where}.{reading}"
+        advice += f"With {n:,} clusters, expect intervals of about ±{two_digits(margin)} {where}."
+        advice += reading
     else:
         advice += f"With only {n:,} clusters, its intervals {where} could not be trusted.{reading}"
     if best["confirms"]:
         advice += " Thresholds confirm one score; to explore, or to train a score, draw shares."
     elif len(trial):
         advice += (
-            " Shares are for exploring and for training a score. To confirm one, Thresholds gives "
-            f"±{trial['margin'].min():.2g} with no assumption."
+            " That design is for exploring and for training a score. To confirm one, Thresholds "
+            f"gives ±{two_digits(trial['margin'].min())} with no assumption."
         )
     if precision is not None:
         it = "that first design" if len(trial) and not best["confirms"] else "it"

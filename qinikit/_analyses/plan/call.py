@@ -14,6 +14,7 @@ from qinikit._analyses.plan.advice import DESIGNS, Plan, advise, best_row, readi
 from qinikit._analyses.plan.errors import N_POINTS, Population, errors_under, row_of
 from qinikit._arrays import Floats, Ints
 from qinikit._core.analysis import scale_of
+from qinikit._display.numbers import two_digits
 from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
 from qinikit._help import Columns, Level, Missing, Per, documented
 from qinikit._inputs.clusters import code_clusters
@@ -152,8 +153,8 @@ def plan(
     correlation : float
         Of those two scores, if the pilot does not hold them.
     effect : float, optional
-        A guess at the gain of treating all, or at its peak if the gain rises and then falls. By
-        default it is a quarter of the totals' standard deviation, or half of a rare outcome's
+        A guess at the gain of treating all, or twice its peak if the gain rises and then falls.
+        By default it is a quarter of the totals' standard deviation, or half of a rare outcome's
         mean. The regression's error and margin grow with it, most under coins.
     designs : list of Design
         By default four that draw shares, and one trial of thresholds. If one is `Counts`, all are
@@ -255,10 +256,11 @@ def plan(
     unit = f"per {per}" if isinstance(per, str) else f"per {per:,g} clusters"
     basis = (
         f"{n:,} clusters, {basis}; a centred outcome, whose spread does not depend on the "
-        f"treatment. Errors are {unit}. {whole_gain} is taken to gain {population.effect:.2g} "
-        "(set effect= to change that), and the gain to bend by no more than that. A larger effect "
-        "or bend makes the regression wider, most under coins. If the gain may rise and then fall, "
-        "give its peak as effect=."
+        f"treatment. Errors are {unit}. {whole_gain} is taken to gain "
+        f"{two_digits(population.effect)} (set effect= to change that), and the gain to bend by no "
+        "more than that. A larger effect or bend makes the regression wider, most under coins. If "
+        "the gain may rise and then fall, give twice its peak as effect=; a sharp turn can make "
+        "the intervals wider still."
     )
     advice = advise(table, best, n, where, reading_of(mean, sd), *targets)
     frame = pd.concat(points, ignore_index=True)

@@ -195,6 +195,7 @@ def test_a_diagnosis_and_a_spillover_print_their_own_fields(effect):
         row = effects.loc[name, float(high) / 100, float(low) / 100 if low else -1]
         assert_figures(figures, row["estimate"], row["lower"], row["upper"])
     row = effects.loc["overall", 1, 0]
+    row = row.astype(object)
     row["level"], row["includes_zero"] = 0.95, row["lower"] <= 0 <= row["upper"]
     assert_opens_with(spill, row)
     for shown in (found.summary(), spill.summary()):
@@ -408,3 +409,24 @@ def test_a_printed_curve_frees_its_data_without_the_garbage_collector():
         assert fit() is None
     finally:
         gc.enable()
+
+
+def test_a_series_made_from_a_column_is_not_spoken_of_as_that_column():
+    df = forced_choices().assign(churn=lambda rows: 3 - 2 * rows["w"] + rows["y"])
+    roles = {"treatment": "w", "score": "s", "estimator": "auto"}
+    assert "decreases `churn`" in flat(df.qini(outcome=-df["churn"], **roles))
+    assert "increases `outcome`" in flat(df.qini(outcome=4 - df["churn"], **roles))
+    found = df.qini.value("-churn ~ treat(w) + policy(s > 0)", estimator="auto")
+    mean = re.search(rf"The mean `churn` under it is ({NUMBER})", flat(found))[1]
+    assert is_printed(mean, -found.value.estimate)
+
+
+def test_a_report_that_picks_its_cut_off_quotes_no_interval_that_ignores_the_picking():
+    for seed in range(12):
+        rng, df = np.random.default_rng(seed), forced_choices(500, (6,), seed)
+        df["y"] = rng.normal(size=len(df)) + 0.5 * df["w"] * (df["s"] > 0)
+        curve = df.qini(FORMULA, propensity=0.5, estimator="auto")
+        assert ", the gain is " not in report_text(curve)
+        if ", the gain is " in report_text(curve, fraction=0.5):
+            return
+    raise AssertionError("No run had a stronger assumption to quote.")
