@@ -267,7 +267,7 @@ class Spillover:
         """The overall effect and the spillover to the untreated, or else the direct effect."""
         words, rows = self._words, {row.effect: row for row in effects.itertuples()}
         if not (effects["upper"] < math.inf).all():
-            return ["No valid result: the data contradict the design."]
+            return [wording.no_result(self._cautions)]
         main = rows.get("overall") or next(iter(rows.values()))
         what = f"treating a unit, where {percent(main.saturation)} are treated,"
         if main.effect != "direct":

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from qinikit._arrays import Floats
 from qinikit._core.augmentation import check_model, is_binary
 from qinikit._core.bias import Prior
 from qinikit._core.curve import Curve
@@ -35,8 +34,6 @@ if TYPE_CHECKING:
 
 #: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
 _ENOUGH_TO_AGREE = 100
-#: Clusters' sizes respond to the treatment if the two go together by this many standard errors.
-_SIZE_ALARM = 3
 
 
 class Centring(NamedTuple):
@@ -112,9 +109,18 @@ class Analysis:
         #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
         self.skips_none = self.names.eligible is not None
 
-    def sampling(self, naive: bool) -> Sampling:
-        valid, level = self.verdict.valid(naive or self.largest == 1), self.request.level
-        return Sampling(self.n_clusters, level, self._products, valid, self._units)
+    def verdict_on(self, estimator: Estimator, response: Response) -> Verdict:
+        """Where the sizes respond to the treatment, only some estimates still hold."""
+        size = self.verdict.size
+        if size is None or size.spares == "none" or (response.model and response.by_size):
+            return self.verdict
+        is_ipw = estimator.order >= self.largest and not (estimator.by_unit or estimator.ridge)
+        return self.verdict.sparing_sizes() if is_ipw or size.spares == "all" else self.verdict
+
+    def sampling(self, estimator: Estimator, response: Response) -> Sampling:
+        naive = estimator.order == 0 or self.largest == 1
+        valid = self.verdict_on(estimator, response).valid(naive)
+        return Sampling(self.n_clusters, self.request.level, self._products, valid, self._units)
 
     @cached_property
     def _products(self) -> Any:
@@ -138,19 +144,10 @@ class Analysis:
         """How many the design is expected to leave wholly untreated."""
         return _untreated(self.assignment)
 
-    @cached_property
+    @property
     def size_responds(self) -> bool:
-        """Whether clusters that were treated more have more rows, or fewer, beyond chance.
-
-        Centring by size would then take away the effect that comes through the size.
-        """
-        if self.names.unit or (len(self.sizes) == 1 and not self.names.eligible):
-            return False
-        surplus, products, squares, cross, product_squares = _size_sums(self.assignment)
-        mean = self.unit_weight / self.weight
-        variance = product_squares - 2 * mean * cross + mean**2 * squares
-        alarm = (products - mean * surplus) ** 2 > _SIZE_ALARM**2 * variance > 1e-9 * cross
-        return bool(alarm) and self.verdict.valid(False)
+        """If so, centring by size would take away the effect that comes through the size."""
+        return self.verdict.size is not None
 
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""
@@ -210,14 +207,6 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
         "total range": {float(totals.min()), float(totals.max())},
         "not binary": int(not is_binary(totals.round(9) if names.cluster_outcome else y)),
     }
-
-
-@summed
-def _size_sums(assignment: Assignment) -> Floats:
-    """Σd, Σdr, Σd², Σd²r and Σd²r², for a cluster of r rows whose treated share is d too high."""
-    experiment, rows = assignment.experiment, assignment.experiment.row_counts
-    d = experiment.totals(experiment.treated - assignment.propensity) / experiment.sizes
-    return np.array([d.sum(), d @ rows, d @ d, d**2 @ rows, d**2 @ rows**2])
 
 
 @summed

@@ -110,12 +110,18 @@ def _choose(analysis: Analysis, fit: Fitter, score: int) -> _Choice:
         return _Choice(
             IPW, "The clusters were given the policies themselves, so no model is needed."
         )
+    size = analysis.verdict.size
+    only_ipw = _Choice(IPW, "Only cluster IPW lets the treatment change the number of rows.")
+    if size and size.spares == "ipw" and size.check.fails:
+        return only_ipw
     try:
         exact: Fit | None = fit(IPW, score)
     except QiniError:  # its weights overflow
         exact = None
     if exact and not (enough_matches(exact) and exact.gain.identified.all()):
         exact = None
+    if exact and size and size.spares == "ipw":
+        return only_ipw
     if analysis.assignment.several_arms:
         if exact is None:
             raise QiniError(

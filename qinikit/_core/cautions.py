@@ -132,12 +132,10 @@ def _extrapolates(fit: Fit) -> bool:
 
 def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
-    design = analysis.verdict.cautions(fit.estimator.order == 0)
+    design = analysis.verdict_on(fit.estimator, fit.responses[0]).cautions(fit.estimator.order == 0)
     if not fit.valid:  # all else would follow from this, or contradict it
         return (*design, *analysis.names.cautions)
     found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
-    if fit.augmented and analysis.size_responds:
-        found.append(_size_caution(fit))
     if (units := fit.gain.sampling.units) < FEW_CLUSTERS:
         finding = (
             f"Too few units carry the weight: a few of {analysis.names.unit!r} are in so many "
@@ -154,23 +152,6 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
         )
         found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
     return tuple(found)
-
-
-def _size_caution(fit: Fit) -> Caution:
-    names = fit.analysis.names
-    finding = (
-        f"The number of rows in a cluster of {names.cluster!r} differs with its treatment, beyond "
-        "chance. The treatment may change how many rows a cluster has."
-    )
-    if fit.responses[0].by_size:
-        finding += (
-            " The outcome model adjusts for that number, and so leaves out any gain that comes "
-            "through it."
-        )
-        advice, call = 'Use estimator="auto", which then does not adjust.', {"estimator": "auto"}
-        return Caution("size responds", finding, advice, call=call)
-    finding += " The gain includes what comes through that, as it compares clusters' totals."
-    return Caution("size responds", finding, 'Read it per cluster, and not with per="unit".')
 
 
 def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:

@@ -112,7 +112,7 @@ def attach_intervals(
     return Curve(
         analysis.assignment,
         terms,
-        analysis.sampling(naive=estimator.order == 0),
+        analysis.sampling(estimator, response),
         sums["points"],
         sums["area"],
         cuts.fractions,

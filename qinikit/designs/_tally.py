@@ -23,6 +23,7 @@ LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
 UNKNOWN = -1.0
 #: The names of the checks that other code has to find.
 INDEPENDENCE, SHARES_ARE_MET = "independence within clusters", "each share is met"
+COUNTS_BY_SIZE = "counts by size"
 
 #: By (stratum, the share drawn, size, number treated): the effective number of clusters.
 Counted = dict[tuple[int, float, int, int], float]
@@ -258,7 +259,7 @@ def _drawn_counts(tally: Tally, designs: Sequence[Design]) -> list[Check]:
     ]
     z = _z(trend[0], 0, trend[1])
     text = f"larger clusters have {'more' if z > 0 else 'fewer'} units treated than they should"
-    return [*worst(each), Check("counts by size", z, text)]
+    return [*worst(each), Check(COUNTS_BY_SIZE, z, text)]
 
 
 def impossible(tally: Tally, designs: Sequence[Design]) -> Bools:

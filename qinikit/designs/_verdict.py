@@ -17,8 +17,11 @@ from qinikit.designs._counts import Counts
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
 from qinikit.designs._ramp import RAMP_ADVICE, ramp_cautions
 from qinikit.designs._repeats import COPIES, copied_rows, repeated_units
+from qinikit.designs._sizes import SIZES, SizeResponse, size_response
 from qinikit.designs._tally import (
+    COUNTS_BY_SIZE,
     INDEPENDENCE,
+    SHARES_ARE_MET,
     UNKNOWN,
     Check,
     Recognised,
@@ -156,6 +159,14 @@ class Verdict:
     recognised: Recognised | None = None  # its advice goes before any check's own
     doubts: tuple[Caution, ...] = ()  # what may be wrong, though no check failed
     declared_whole: bool = False  # whether the declared design treats whole clusters
+    size: SizeResponse | None = None  # where the number of rows seems to follow the treatment
+
+    def sparing_sizes(self) -> "Verdict":
+        """For an estimate that holds although the sizes respond."""
+        assert self.size is not None
+        checks = [check for check in self.checks if check.name != SIZES]
+        doubts = [doubt for doubt in self.doubts if doubt != self.size.caution(spared=False)]
+        return replace(self, checks=checks, doubts=(*doubts, self.size.caution(spared=True)))
 
     def valid(self, naive: bool = False) -> bool:
         return all(not check.fails or (naive and check.spares_naive) for check in self.checks)
@@ -176,6 +187,8 @@ class Verdict:
     def unlike(self) -> str:
         if self.checks[0].name == COPIES:
             return "The data have repeated rows"
+        if self.checks[0].name == SIZES:
+            return "The treatment may change how many rows a cluster has"
         return f"The assignment of {self.names.treatment!r} does not look like {self.declared}"
 
     def _failed(self, naive: bool) -> list[Check]:
@@ -210,6 +223,11 @@ class Verdict:
         harmless = self._whole or self._one_count or evenly_spread
         if not failed or (naive and self.valid(naive) and harmless):
             return list(self.doubts)
+        if self.size and self.checks[0].name == SIZES:
+            cost = "This result could miss what comes through that number, so there is no interval."
+            finding, advice = self.size.finding, self.size.check.advice
+            how: dict[str, Any] = {"about": SIZES, "plain": finding, "call": self.size.call}
+            return [Caution("design", f"{finding} {cost}", advice, **how), *self.doubts]
         seen, advice, call = self.explained(naive)
         cost = "That invalidates every estimator, so there is no interval."
         if self.valid(naive):
@@ -224,7 +242,40 @@ class Verdict:
 
 def judge(assignment: Assignment, given: Any) -> Verdict:
     """Every call's list of checks. `given` is the design as the user gave it."""
-    experiment, designs, checks = assignment.experiment, assignment.designs, run_checks(assignment)
+    size = size_response(assignment)
+    checks = run_checks(assignment)
+    if size and size.coins_fit and not assignment.designs:  # that check takes the sizes as given
+        checks = [check for check in checks if check.name != INDEPENDENCE]
+    verdict = _judged(assignment, given, checks)
+    return _with_sizes(verdict, assignment, size) if size else verdict
+
+
+def _with_sizes(verdict: Verdict, assignment: Assignment, size: SizeResponse) -> Verdict:
+    """A wrong design can also make the sizes seem to respond, so that is named first."""
+    found, designs = verdict.recognised and verdict.recognised.design, assignment.designs
+    failed = [check for check in verdict.checks if check.fails]
+    if failed and failed[0].name == COPIES:
+        return verdict
+    # A fixed number is a smaller share of a larger cluster, so wrong chances pass for a response.
+    if found and found.fixed and not any(type(found) is type(design) for design in designs):
+        return verdict
+    if any(design.fixed for design in designs) and any(
+        not check.spares_naive and check.name != COUNTS_BY_SIZE for check in failed
+    ):
+        return verdict
+    if not size.check.fails:
+        doubts = (*verdict.doubts, size.caution(spared=False))
+        return verdict if failed else replace(verdict, doubts=doubts, size=size)
+    # The checks of a design's counts take the sizes as given.
+    follows = size.spares == "none" and designs and not verdict._whole
+    if not failed or (follows and all(check.name != SHARES_ARE_MET for check in failed)):
+        passed = [check for check in verdict.checks if not check.fails]
+        return replace(verdict, checks=[size.check, *passed], recognised=None, size=size)
+    return replace(verdict, checks=[*verdict.checks, replace(size.check, advice="")])
+
+
+def _judged(assignment: Assignment, given: Any, checks: list[Check]) -> Verdict:
+    experiment, designs = assignment.experiment, assignment.designs
     names, failed = experiment.names, any(check.fails for check in checks)
     in_memory = isinstance(experiment, Experiment)
     declared = repr(given) if assignment.exact else "independent coins at the propensity used"

@@ -180,10 +180,10 @@ def test_an_outcome_of_one_in_every_row_counts_the_rows_that_the_treatment_bring
     assert end.estimate == pytest.approx(0.3, abs=3 * end.se) and "every row" not in repr(end)
 
 
-def test_a_papers_estimator_keeps_its_model_and_warns_and_sizes_that_only_vary_are_centred():
+def test_a_papers_estimator_keeps_its_model_but_no_interval_and_sizes_that_only_vary_are_centred():
     how = {"design": WholeClusters(0.5), "estimator": "ipw", "model": "mean"}
     curve = sessions(0.3).qini(FORMULA, **how)
-    assert curve.at(fraction=1).upper < 0.09
+    assert curve.at(fraction=1).estimate < 0.05 and not curve.valid
     assert [c.call for c in curve._fit.cautions] == [{"estimator": "auto"}]
     auto, ipw = (sessions(0).qini(FORMULA, **how | {"estimator": e}) for e in ("auto", "ipw"))
     assert not kinds(auto) and auto.auc == ipw.auc

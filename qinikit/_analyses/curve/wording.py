@@ -39,6 +39,7 @@ from qinikit._display.numbers import (
 )
 from qinikit._display.text import Text
 from qinikit._errors import Caution
+from qinikit.designs._sizes import SIZES
 
 NO_CURVE = "No valid curve: the data contradict the design"
 GAPS = {
@@ -519,10 +520,16 @@ def steps_table(steps: Sequence[Decision], words: Words) -> Text:
     return text.table(frame, title)
 
 
+def no_result(cautions: Sequence[Caution]) -> str:
+    if any(caution.about == SIZES for caution in cautions):
+        return "No valid result: the clusters' sizes follow the treatment."
+    return "No valid result: the data contradict the design."
+
+
 def refusal(cautions: Sequence[Caution], analysis: Analysis) -> Text:
     """In place of a summary, where the data contradict the design."""
     return text.page(
-        text.headline("No valid result: the data contradict the design."),
+        text.headline(no_result(cautions)),
         text.facts([("Not valid", str(cautions[0])), *about.warning_facts(cautions[1:])]),
         text.facts(about.data_facts(analysis)),
     )

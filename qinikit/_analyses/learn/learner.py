@@ -34,6 +34,7 @@ from qinikit._inputs.roles import assign_roles
 from qinikit._inputs.scope import aliases_in
 from qinikit.designs._design import WholeClusters
 from qinikit.designs._repeats import OWN_COIN
+from qinikit.designs._sizes import SIZES
 from qinikit.designs._thresholds import Thresholds
 from qinikit.designs._verdict import Verdict
 
@@ -121,6 +122,8 @@ def _why_not(verdict: Verdict) -> str:
         advice = ONE_COUNT
     elif any(check.name == OWN_COIN for check in verdict.checks):
         advice = _ONE_ROW_EACH
+    elif verdict.checks[0].name == SIZES:
+        advice = _ROWS_FIXED
     return f"No score can be learned yet. {verdict.unlike}: {seen}. {advice}"
 
 
@@ -131,6 +134,10 @@ def _one_total(analysis: Analysis) -> float | None:
 _ONE_ROW_EACH = (
     "If each unit, such as a user, was randomised once and has many rows, sum those into one row "
     "and learn from that. Otherwise it would be among both the training and the held-out rows."
+)
+_ROWS_FIXED = (
+    "A score is learned from units that were there before the draw. Randomise whole clusters, sum "
+    "each into one row, and learn from those with no cluster=."
 )
 _FOR_THE_CURVE = "Leave it out here, and name it in the curve that judges the model."
 _WHY_NOT = {"unit": _ONE_ROW_EACH}

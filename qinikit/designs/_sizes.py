@@ -1,0 +1,131 @@
+"""Clusters whose number of rows answers to the treatment, as when it brings users back.
+
+Most weights are worked out for a cluster's size, and centring follows the size too. Both then take
+away gain that comes through it. Cluster IPW under coins or thresholds does not: its weight is the
+chance of the treatments that came up, which holds even if each one decided whether a row followed.
+Under shares or counts the size also betrays what was drawn, so no weight is known.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from qinikit._arrays import Floats
+from qinikit._errors import Caution
+from qinikit._inputs.experiment import Experiment
+from qinikit._parts import summed
+from qinikit._support import Option
+from qinikit.designs._assignment import Assignment
+from qinikit.designs._counts import Counts
+from qinikit.designs._tally import Check
+
+SIZES = "sizes do not follow the treatment"
+#: Beyond this many standard errors there is a warning. The check fails later, as others do.
+_DOUBT = 3
+_OTHER_CAUSE = (
+    "If instead larger clusters had another chance of treatment, pass what set it as strata=."
+)
+
+
+@dataclass(frozen=True)
+class SizeResponse:
+    check: Check
+    #: Which weights still hold, on an outcome that was not centred by size.
+    spares: Literal["all", "ipw", "none"]
+    coins_fit: bool  # whether the counts vary as coins do, by a test that lets the size respond
+
+    @property
+    def finding(self) -> str:
+        return f"The treatment may change how many rows a cluster has: {self.check.seen}."
+
+    def caution(self, spared: bool) -> Caution:
+        if spared:
+            more = "The gain includes what comes through that, as it compares clusters' totals."
+            advice = f'Read it per cluster, and not with per="unit". {_OTHER_CAUSE}'
+            return Caution("size responds", f"{self.finding} {more}", advice)
+        more = "This result takes that number as given, so it can miss what comes through it."
+        return Caution("size responds", f"{self.finding} {more}", self.check.advice, call=self.call)
+
+    @property
+    def call(self) -> dict[str, str]:
+        return {} if self.spares == "none" else {"estimator": "auto"}
+
+
+def size_response(assignment: Assignment) -> SizeResponse | None:
+    """Whether clusters that were treated more have more rows, or fewer, beyond chance."""
+    names = assignment.experiment.names
+    if names.unit or not names.cluster:
+        return None
+    *moments, wald = _sums(assignment)
+    rows, units = map(_z, moments)
+    z = max(rows, units, key=abs)
+    if abs(z) <= _DOUBT:
+        return None
+    if getattr(assignment, "scatter", 0):  # another rule of rounding also follows the size
+        z = math.copysign(_DOUBT, z)
+    spares: Literal["all", "ipw", "none"] = "ipw"
+    if assignment.whole_clusters or abs(units) <= min(_DOUBT, abs(z) / 2):
+        spares = "all"
+    elif assignment.designs or Option.SLOTS in names.options:
+        spares = "none"
+    seen = (
+        f"clusters of {names.cluster!r} that were treated more have "
+        f"{'more' if z > 0 else 'fewer'} rows, beyond chance"
+    )
+    advice = (
+        'df.qini(..., estimator="auto") compares the totals of clusters, and so keeps that gain.'
+    )
+    if spares == "none":
+        advice = _by_draw(assignment)
+    coins_fit = Check("", wald[0] / math.sqrt(wald[1] or 1), "")
+    check = Check(SIZES, z, seen, advice=f"{advice} {_OTHER_CAUSE}")
+    return SizeResponse(check, spares, not coins_fit.fails)
+
+
+def _by_draw(assignment: Assignment) -> str:
+    if not assignment.designs:
+        return 'Leave slots= out, and pass estimator="auto".'
+    design = assignment.designs[0]
+    what, drawn = (
+        ("count", design._counts) if isinstance(design, Counts) else ("share", design.shares)
+    )
+    if len(drawn) < 2:
+        return "Next time, randomise whole clusters."
+    return (
+        f"Compare the totals by the {what} that was drawn: sum each cluster into one row, name its "
+        f"{what} as the treatment, and pass treated={max(drawn):g}, control={min(drawn):g} with no "
+        "cluster, design or saturation."
+    )
+
+
+@summed
+def _sums(assignment: Assignment) -> Floats:
+    """(3, 7): what `_z` needs, for all rows and for the eligible ones; and Wald's sums.
+
+    However coins stop, a cluster's squared surplus has the mean of its summed variances.
+    """
+    experiment, p = assignment.experiment, assignment.propensity
+    w = experiment.effective_weights
+    w = np.ones(experiment.n_clusters) if w is None else w
+    surplus, v = experiment.counts - _totals(experiment, p), _totals(experiment, p * (1 - p))
+    d, excess = w * surplus / experiment.sizes, w * (surplus**2 - v)
+    found = [
+        [w.sum(), w @ r, d.sum(), d @ r, d @ d, d**2 @ r, d**2 @ r**2]
+        for r in (experiment.row_counts, experiment.sizes)
+    ]
+    return np.array([*found, [excess.sum(), excess @ excess, 0, 0, 0, 0, 0]])
+
+
+def _totals(experiment: Experiment, x: float | Floats) -> Floats:
+    return experiment.totals(x) if isinstance(x, np.ndarray) else x * experiment.sizes
+
+
+def _z(sums: Floats) -> float:
+    """Of the covariance of a cluster's rows r with d, by which its treated share is too high."""
+    n, rows, surplus, products, squares, cross, product_squares = sums
+    mean = rows / n
+    variance = product_squares - 2 * mean * cross + mean**2 * squares
+    varies = variance > 1e-9 * max(product_squares, 1)
+    return float((products - mean * surplus) / math.sqrt(variance)) if varies else 0.0
