@@ -21,7 +21,7 @@ _CHUNK = 2**15
 
 
 @summed
-def _evidence(assignment: Assignment) -> dict[Any, Any]:
+def _evidence(assignment: Assignment, by_cluster: bool) -> dict[Any, Any]:
     if assignment.experiment.unit is not None:  # each was drawn once, however often it is shown
         assignment = replace(assignment, experiment=_each_unit_once(assignment.experiment))
     experiment, p = assignment.experiment, assignment.propensity
@@ -43,17 +43,14 @@ def _evidence(assignment: Assignment) -> dict[Any, Any]:
             found["share", arm] = np.array([_count(experiment, values) for values in counted])
         if isinstance(p, np.ndarray) and not assignment.estimated:
             found["ranks"] = _trend_sums(assignment, residual, p)
+    trend = _cluster_trend_sums if by_cluster else _trend_sums
     for name, score in zip(experiment.names.scores, experiment.scores, strict=True):
         whole: Any = sum(score.values()) if isinstance(score, dict) else score
-        found["balance", experiment.names.ranked_by, name] = _trend_sums(
-            assignment, residual, whole
-        )
+        found["balance", experiment.names.ranked_by, name] = trend(assignment, residual, whole)
     for name, values in experiment.covariates.items():
-        found["balance", "covariate", name] = _trend_sums(assignment, residual, values)
+        found["balance", "covariate", name] = trend(assignment, residual, values)
         if (gaps := np.isnan(values)).any():
-            found["balance", "share of gaps in", name] = _trend_sums(
-                assignment, residual, 1.0 * gaps
-            )
+            found["balance", "share of gaps in", name] = trend(assignment, residual, 1.0 * gaps)
     return found
 
 
@@ -126,14 +123,31 @@ def _trend_sums(assignment: Assignment, residual: Floats, values: Numbers) -> Fl
     return sums
 
 
+def _cluster_trend_sums(assignment: Assignment, residual: Floats, values: Numbers) -> Floats:
+    """`_trend_sums` of whole clusters' means, which more rows of the same do not move."""
+    experiment, p = assignment.experiment, assignment.propensity
+    known = values == values
+    rows, w = experiment.totals(known), experiment.effective_weights
+    w = (rows > 0) * (1.0 if w is None else w)
+    with np.errstate(all="ignore"):
+        means = experiment.totals(np.where(known, values, 0)) / np.maximum(rows, 1)
+        centred = w * (means - w @ means / w.sum())
+        if not np.abs(centred).max() > 1e-9 * np.abs(means).max():
+            return np.zeros(3)
+        terms = centred * experiment.shared(residual)
+        v = experiment.shared(np.broadcast_to(p * (1 - p), len(values)))
+        return np.array([terms.sum(), terms @ terms, centred**2 @ v])
+
+
 def _trend(sums: Floats) -> float:
     variance = max(sums[1:])
     return float(sums[0] / math.sqrt(variance)) if 1e-200 < variance < math.inf else 0.0
 
 
-def run_checks(assignment: Assignment) -> list[Check]:
+def run_checks(assignment: Assignment, size_responds: bool) -> list[Check]:
     """Test the treated shares, the independence or the counts, and the balance between the arms."""
-    found, names = _evidence(assignment), assignment.experiment.names
+    by_cluster = size_responds and assignment.whole_clusters
+    found, names = _evidence(assignment, by_cluster), assignment.experiment.names
     if "own" in found:
         checks = list(found["own"])
     elif assignment.designs:
@@ -151,6 +165,11 @@ def run_checks(assignment: Assignment) -> list[Check]:
         "Either it was made after the treatment, or the chance of treatment depends on it and "
         f"needs {strata} or each unit's own propensity."
     )
+    if names.cluster and assignment.whole_clusters:
+        advice += (
+            " Or the treatment changed which rows a cluster has: then sum each cluster into one "
+            "row, with what was known of it before the draw."
+        )
 
     def balance(kind: str, name: str, z: float) -> Check:
         seen = f"the {kind} {name!r} differs between treated and untreated units"
@@ -161,7 +180,8 @@ def run_checks(assignment: Assignment) -> list[Check]:
         balance(key[1], key[2], _trend(sums)) for key, sums in found.items() if key[0] == "balance"
     ]
     experiment = assignment.experiment
-    if isinstance(experiment, Experiment) and not any(c.fails and c.advice for c in checks):
+    explained = by_cluster or any(check.fails and check.advice for check in checks)
+    if isinstance(experiment, Experiment) and not explained:
         if experiment.unit is not None and experiment.categories:
             assignment = replace(assignment, experiment=_each_unit_once(experiment))
         for name, category in assignment.experiment.categories.items():

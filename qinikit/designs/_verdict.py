@@ -243,7 +243,7 @@ class Verdict:
 def judge(assignment: Assignment, given: Any) -> Verdict:
     """Every call's list of checks. `given` is the design as the user gave it."""
     size = size_response(assignment)
-    checks = run_checks(assignment)
+    checks = run_checks(assignment, size is not None)
     if size and size.coins_fit and not assignment.designs:  # that check takes the sizes as given
         checks = [check for check in checks if check.name != INDEPENDENCE]
     verdict = _judged(assignment, given, checks)
@@ -327,7 +327,9 @@ def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdic
         advice = f"{advice.removesuffix('.')}, and leave the propensity out."
     if one_coin and (given is not None or names.saturation):
         advice += f" Leave {'the saturation' if names.saturation else 'design='} out."
-    if any(check.fails and check.advice for check in checks):
+    # The checks of balance took each row to have a coin of its own.
+    undeclared = isinstance(found.design, WholeClusters) and not verdict.declared_whole
+    if not undeclared and any(check.fails and check.advice for check in checks):
         advice = ""  # the check knows better
     return replace(verdict, recognised=replace(found, advice=advice))
 

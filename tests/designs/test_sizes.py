@@ -91,3 +91,21 @@ def test_the_other_calls_do_not_take_the_size_as_given():
         df.qini.learn(f"{formula} + x", propensity=0.5)
     effects = drawn(FIVE).qini.spillover(formula, saturation="share").to_frame()
     assert np.isinf(effects["upper"]).all()
+
+
+def test_whole_users_who_come_back_by_their_score_are_offered_their_design_and_it_works():
+    rng = np.random.default_rng(0)
+    w, s = rng.integers(0, 2, 2 * N), rng.random(2 * N)
+    c = np.repeat(np.arange(2 * N), 1 + rng.poisson(2 + w * s))
+    df = pd.DataFrame({"c": c, "w": w[c], "s": s[c], "y": rng.random(len(c)) < 0.3})
+    for estimator in ("auto", "naive"):
+        curve = df.qini(FORMULA, estimator=estimator)
+        assert not curve.valid and "WholeClusters(0.5)" in curve._fit.cautions[0].advice
+    how = {"design": WholeClusters(0.5), "estimator": "auto"}
+    curve = df.assign(g=np.where(df["s"] > 0.5, "a", "b")).qini(FORMULA, covariates="g", **how)
+    for fraction in (0.5, 1):
+        end = curve.at(fraction=fraction)
+        truth = 0.3 * (1 - df["s"].quantile(1 - fraction) ** 2) / 2
+        assert curve.valid and end.estimate == pytest.approx(truth, abs=3 * end.se)
+    after = df.assign(s=df["s"] + 0.05 * df["w"]).qini(FORMULA, **how)
+    assert not after.valid and "sum each cluster into one row" in after._fit.cautions[0].advice
