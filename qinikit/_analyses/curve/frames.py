@@ -93,7 +93,10 @@ def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
     names, scale = fit.analysis.names, scale_title(fit, per)
     axes = {"y_title": f"Gain in {names.outcome} {scale}"}
     if one_of("x", x, ("fraction", "budget")) == "budget":
-        cost = names.cost or names.expected_cost or "uniform cost"
+        known = (
+            "expected cost" if names.expected_cost and fit.cuts.axis.arms else names.expected_cost
+        )
+        cost = names.cost or known or "uniform cost"
         axes |= {"x": x, "x_title": f"Budget: {cost} {scale}"}
     elif fit.slots:
         axes |= {"x": "slots", "x_title": "Units treated in each cluster, highest scores first"}

@@ -21,6 +21,8 @@ def heading(fit: Fit) -> str:
     if not fit.valid:
         return wording.NO_CURVE
     names = fit.analysis.names
+    if fit.cuts.axis.arms:
+        return f"Qini curve: gain in {names.outcome}, ranked by each arm's score per cost"
     per_cost = f" per {names.expected_cost}" if names.expected_cost else ""
     within = f" within each {Words.of(fit.analysis).cluster}" if fit.slots else ""
     return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}{within}"
@@ -55,6 +57,8 @@ def _budget(fit: Fit) -> str:
     how = f"uniform cost, {fit.analysis.request.max_budget:g} for treating all"
     if names.cost:
         how = f"estimated from {code(names.cost)}, under the same assumption"
+    elif fit.known_cost and names.expected_cost and fit.cuts.axis.arms:
+        how = "known, from each arm's expected cost"
     elif fit.known_cost and names.expected_cost:
         how = f"known, from {code(names.expected_cost)}"
     elif fit.known_cost:
