@@ -35,6 +35,7 @@ from qinikit.designs._thresholds import recognise_thresholds
 #: Stricter than for a declared design, as shares that were fitted to the counts flatter them.
 _LOOSEST = 0.3
 _MOST_SHARES, _MOST_COUNTS = 5, 11
+_SAME_CHANCE = "only if each unit had the chance that was used, in every period and kind of cluster"
 
 
 def recognise(tally: Tally, names: Names) -> Recognised | None:
@@ -180,7 +181,10 @@ class Verdict:
         if names.saturation:
             fix = f"Check the saturation {names.saturation!r}; it may be mislabelled. {fix}"
         if self.valid(True) and not naive:
-            return f"If units do not affect each other, {names.naive_call} still holds. {fix}"
+            return (
+                f"{fix} Failing that, {names.naive_call} holds if units do not affect each other, "
+                f"and {_SAME_CHANCE}."
+            )
         return fix
 
     @property
@@ -231,9 +235,9 @@ class Verdict:
         seen, advice, call = self.explained(naive)
         cost = "That invalidates every estimator, so there is no interval."
         if self.valid(naive):
-            cost = "The naive estimator still holds, if all units had the same chance."
+            cost = f"The naive estimate and its interval hold {_SAME_CHANCE}."
         elif self.valid(True):
-            cost = "That invalidates every estimator but the naive one."
+            cost = "That invalidates this estimator, so there is no interval."
         plain = f"The treatment does not look as if it was assigned as declared: {seen}."
         if failed[0].name == COPIES:
             plain = f"{self.unlike}: {seen}."
