@@ -74,13 +74,23 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
     designs, sizes = analysis.assignment.designs, sorted(analysis.sizes)
     naive = analysis.names.naive_call
     if analysis.assignment.policy_trial:
-        return analysis.assignment.policy_trial._limits(analysis.names)
+        return analysis.assignment.policy_trial._limits(analysis.names, estimator.order == 0)
     if analysis.assignment.whole_clusters:
         return (
             "Whole clusters were treated, so none shows what treating only some of its units "
             "does. These data give the gain of treating all, and the whole curve of a score that "
             f"is the same for all units of a cluster. {naive} gives the rest, by assuming "
             f"that units do not affect each other. {NEXT_EXPERIMENT}"
+        )
+    certain = [
+        size
+        for size in sizes
+        if any(design.count_chances(size)[[0, -1]].max() > 1 - 1e-12 for design in designs)
+    ]
+    if certain and estimator.order == 0:
+        return (
+            f"Clusters of the sizes {listing(certain)} are always treated whole, or never, so they "
+            "say nothing of the treatment. Leave them out."
         )
     stuck = [
         size

@@ -14,7 +14,7 @@ from qinikit._dask.folds import hashed_labels
 from qinikit._dask.partitions import Partitions, Piece, sum_over
 from qinikit._errors import QiniError
 from qinikit._inputs.expressions import acts_row_by_row
-from qinikit._inputs.reading import check_several_clusters, experiment_of
+from qinikit._inputs.reading import check_several_clusters, dropped_cautions, experiment_of
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Missing, complete_rows, named_rows
@@ -136,5 +136,6 @@ def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
         cautions=(*roles.scope.cautions, *kinds.values()),
         roles=replace(roles, scope=roles.scope.for_new_rows()),
     )
+    names = replace(names, cautions=(*names.cautions, *dropped_cautions(names, int(counts[4]))))
     check_several_clusters(counts[3], names)
     return Partitions(pieces, names, propensity, counts[3:].tolist())

@@ -46,7 +46,26 @@ def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
     if roles["unit"]:
         experiment = with_units(experiment, rows.columns[roles["unit"][0]])
     check_several_clusters(experiment.n_clusters, experiment.names)
+    if lost := dropped_cautions(experiment.names, _length(everyone)):
+        names = replace(experiment.names, cautions=(*experiment.names.cautions, *lost))
+        experiment = replace(experiment, names=names)
     return experiment
+
+
+def dropped_cautions(names: Names, kept: int) -> list[Caution]:
+    """A warning where missing values cost more than a tenth of the rows."""
+    _, rows, clusters = names.dropped
+    if 9 * rows <= kept or any(caution.kind == "total given once" for caution in names.cautions):
+        return []
+    whole = f", in {clusters:,} whole clusters" if clusters else ""
+    finding = (
+        f"Missing values cost {rows:,} of the {rows + kept:,} rows{whole}. The result is of the "
+        "rest, which may differ from them."
+    )
+    advice = 'missing="raise" says which columns have the gaps.'
+    if not names.eligible:
+        advice += " If those units could not be treated, name the ones that could in eligible=."
+    return [Caution("many dropped", finding, advice)]
 
 
 def _length(rows: Rows) -> int:

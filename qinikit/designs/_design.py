@@ -178,7 +178,7 @@ class Design:
         """Bind the design to an experiment."""
         raise NotImplementedError
 
-    def _limits(self, names: Any) -> str:
+    def _limits(self, names: Any, naive: bool) -> str:
         """Say which policies the design cannot show, and which experiment would."""
         raise NotImplementedError
 

@@ -22,6 +22,10 @@ from qinikit.designs._lottery import Lottery
 from qinikit.designs._tally import Check, Recognised, count_z, worst
 
 _MOST_CUTOFFS = 25
+_ALL_ROWS = (
+    "If rows were removed after the draw, as by dropna(), pass the whole frame with "
+    'missing="drop_rows": the fractions, and a model\'s scores, depend on all the rows.'
+)
 
 
 class Thresholds(Design):
@@ -153,12 +157,21 @@ class Thresholds(Design):
     def _in_words(self, cluster: str) -> str:
         return f"each {cluster} drew one of {len(self.shares)} thresholds on the score"
 
-    def _limits(self, names: Names) -> str:
-        steps = listing(self.shares, 12)
+    def _limits(self, names: Names, naive: bool) -> str:
+        steps, last = listing(self.shares, 12), self.shares[-1]
+        tried = f"that score {last:g} or more" if self._by_cutoff else f"in the top {100 * last:g}%"
+        if naive:
+            return (
+                f"The trial treated only units {tried} by the score that assigned it, so no "
+                "estimator can show what treating any other does. That takes a trial that treats "
+                "them."
+            )
+        everyone = last == (-math.inf if self._by_cutoff else 1)
+        rest = "the rest" if everyone else f"other policies that treat only units {tried}"
         return (
             f"The trial tested only the score that assigned it, at the "
             f"{'cutoffs' if self._by_cutoff else 'fractions'} {steps}. {names.naive_call} gives "
-            "the rest, by assuming that units do not affect each other. To explore other policies "
+            f"{rest}, by assuming that units do not affect each other. To explore other policies "
             "without that, let each cluster draw a treated share."
         )
 
@@ -261,14 +274,18 @@ class ThresholdAssignment(Assignment):
         experiment, (first, end) = self.experiment, self._between
         name = experiment.names.scores[self.score]
         if impossible := np.count_nonzero(self.own_chance <= 0):
-            seen = f"in {impossible:,} clusters, no threshold on {name!r} gives the treatments"
-            advice = (
-                "The trial shows only the score that assigned it. For another, name both in "
-                f"df.qini.compare, with {experiment.names.naive_call}, which assumes that units "
-                "do not affect each other."
-            )
+            where = "1 cluster" if impossible == 1 else f"{impossible:,} clusters"
+            seen = f"in {where}, no threshold on {name!r} gives the treatments"
+            otherwise = "the trial shows only the score that assigned it."
+            if self._level.max() < len(self._cuts[0]):  # every unit could be treated
+                otherwise += (
+                    " For another, name both in df.qini.compare, with "
+                    f"{experiment.names.naive_call}, which assumes that units do not affect each "
+                    "other."
+                )
             if other := recognise_thresholds(experiment):
-                advice = other.advice
+                otherwise = other.advice[0].lower() + other.advice[1:]
+            advice = f"{_ALL_ROWS} Otherwise, {otherwise}"
             return [Check("each cluster follows a threshold", 99, seen, advice=advice)]
         # Under the design, one over the chance of a match has a mean of 1 at every cutoff.
         w = experiment.effective_weights
@@ -313,5 +330,7 @@ def recognise_thresholds(experiment: Experiment) -> Recognised | None:
                 f"If the clusters drew them at random, pass design=qinikit.designs.{design!r}, or "
                 "better the Thresholds that were used."
             )
+            if not chances.round(3).all():  # a few clusters fit none of the cutoffs that are left
+                advice = "Check that design= has the Thresholds, and score the values, of the draw."
             return Recognised(design, f"a threshold on {name!r} for each cluster", advice)
     return None

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qinikit.designs import Thresholds
 from tests.plain import FORMULA, small_data
 
 pytestmark = small_data
@@ -25,3 +26,48 @@ def test_a_ramp_up_with_shuffled_ids_is_not_sent_to_the_naive_estimator():
     assert "hold only if each unit had the chance" in said(df.qini(FORMULA, estimator="naive"))
     end = df.qini(FORMULA, strata="week", estimator="naive", model="mean").at(fraction=1)
     assert end.estimate == pytest.approx(0.08, abs=3 * end.se)
+
+
+def trial(design, n=4_000):
+    """Treating a unit adds 1 to its outcome."""
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"c": np.repeat(np.arange(n), 4), "s": rng.random(4 * n)})
+    df["w"] = design.assign(df, "c", 1, score="s")["treated"] * 1
+    return df.assign(y=df["w"] + rng.normal(size=len(df)))
+
+
+def test_a_trial_that_lost_rows_is_told_to_pass_them_all():
+    design = Thresholds([0, 0.1, 0.3, 0.6])
+    df, how = trial(design), {"design": design, "estimator": "auto"}
+    df.loc[df["s"] < 0.02, "y"] = np.nan
+    assert 'the whole frame with missing="drop_rows"' in said(df.dropna().qini(FORMULA, **how))
+    end = df.qini(FORMULA, missing="drop_rows", **how).at(fraction=0.3)
+    assert end.estimate == pytest.approx(4 * 0.3, abs=3 * end.se)
+
+
+def test_cutoffs_that_leave_a_cluster_unexplained_are_not_advised():
+    design = Thresholds([0, 0.1, 0.3, 0.6])
+    df = trial(design)
+    df.loc[df["c"] == 0, ["s", "w"]] = [[0.1, 0], [0.2, 1], [0.3, 1], [0.5, 1]]
+    advice = said(df.qini(FORMULA, design=design, estimator="auto"))
+    assert "in 1 cluster," in advice and "cutoffs=" not in advice
+
+
+def test_the_naive_estimator_is_offered_only_as_far_as_a_trial_went():
+    design = Thresholds([0, 0.1, 0.6])
+    auto, naive = (
+        trial(design).qini(FORMULA, design=design, estimator=e) for e in ("auto", "naive")
+    )
+    assert "only units in the top 60%" in " ".join(str(auto.at(fraction=0.4)).split())
+    within = naive.at(fraction=0.4)
+    assert within.estimate == pytest.approx(4 * 0.4, abs=3 * within.se)
+    assert "naive" not in str(naive.at(fraction=0.7))
+
+
+@pytest.mark.parametrize(("missing", "warns"), [("drop_rows", False), ("drop_clusters", True)])
+def test_dropping_over_a_tenth_of_the_rows_is_a_warning(missing, warns):
+    design = Thresholds([0, 1])
+    df = trial(design)
+    df.loc[::20, "y"] = np.nan
+    printed = str(df.qini(FORMULA, design=design, estimator="auto", missing=missing))
+    assert ("3,200 of the 16,000 rows" in " ".join(printed.split())) == warns == ("Warn" in printed)
