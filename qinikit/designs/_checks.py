@@ -13,7 +13,16 @@ from qinikit._inputs.experiment import Experiment, Names, take_rows
 from qinikit._parts import summed
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import binomial
-from qinikit.designs._tally import INDEPENDENCE, Check, Tally, check_counts, count, count_z, worst
+from qinikit.designs._tally import (
+    INDEPENDENCE,
+    TREATED_SHARE,
+    Check,
+    Tally,
+    check_counts,
+    count,
+    count_z,
+    worst,
+)
 
 #: Stricter than the other checks, as there may be dozens of covariates.
 BALANCE_ALARM = 0.00001
@@ -236,7 +245,7 @@ def _shares(found: dict[Any, Any], names: Names) -> list[Check]:
         what = f"in the arm {label!r}" if several else "treated"
         checks.append(
             Check(
-                f"share of {label}" if several else "treated share",
+                f"share of {label}" if several else TREATED_SHARE,
                 count_z(seen, mean, variance) / math.sqrt(max(excess, 1)),
                 f"{seen / n:.1%} of units were {what}, where {mean / n:.1%} is expected",
             )

@@ -23,7 +23,7 @@ LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
 UNKNOWN = -1.0
 #: The names of the checks that other code has to find.
 INDEPENDENCE, SHARES_ARE_MET = "independence within clusters", "each share is met"
-COUNTS_BY_SIZE = "counts by size"
+COUNTS_BY_SIZE, TREATED_SHARE = "counts by size", "treated share"
 
 #: By (stratum, the share drawn, size, number treated): the effective number of clusters.
 Counted = dict[tuple[int, float, int, int], float]
@@ -203,7 +203,7 @@ def check_counts(
         seen, mean, variance = _sums(tally, k, distribution, lambda k, size: k / size)
         n = tally.n.sum()
         text = f"clusters are {seen / n:.1%} treated on average, where {mean / n:.1%} is expected"
-        checks.append(Check("treated share", _z(seen, mean, variance), text))
+        checks.append(Check(TREATED_SHARE, _z(seen, mean, variance), text))
     elif not estimated:
         checks += _arm_sizes(tally, designs)
     if any(check.fails for check in checks):  # a wrong share would trip the rest too

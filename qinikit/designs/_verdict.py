@@ -22,6 +22,7 @@ from qinikit.designs._tally import (
     COUNTS_BY_SIZE,
     INDEPENDENCE,
     SHARES_ARE_MET,
+    TREATED_SHARE,
     UNKNOWN,
     Check,
     Recognised,
@@ -47,7 +48,10 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
     call = f"design=qinikit.designs.{design!r}"
     if isinstance(design, Coins):
         p = f"{design.shares[0]:g}"
-        looks_like, advice = f"a coin of {p} for each unit", f"If it was, pass propensity={p}."
+        looks_like, advice = (
+            f"a coin of {p} for each unit",
+            f"If each unit had that coin, pass propensity={p}.",
+        )
     elif isinstance(design, WholeClusters):
         clusters = f"{tally.n.sum():,.0f} clusters of {names.cluster!r}"
         looks_like = f"whole clusters: all {clusters} are all treated or all untreated"
@@ -206,10 +210,25 @@ class Verdict:
         if found and not (self._whole and self.declared_whole):
             like = found.looks_like
             seen = f"it treats {like}" if self._whole else f"{seen}. It looks like {like}"
+        first = self._shared_draws()
         if found and found.advice:
-            return seen, found.advice, {} if self._one_count else {"design": found.design}
-        otherwise = self._fix(naive or not offer_naive)
+            return seen, first + found.advice, {} if self._one_count else {"design": found.design}
+        otherwise = first + self._fix(naive or not offer_naive)
         return seen, next((check.advice for check in failed if check.advice), otherwise), {}
+
+    def _shared_draws(self) -> str:
+        """Fewer draws than were counted let the treated share stray further."""
+        off = any(check.fails and check.name == TREATED_SHARE for check in self.checks)
+        design = self.recognised and self.recognised.design
+        if not off or self.names.unit or not isinstance(design, Coins | WholeClusters | None):
+            return ""
+        return (
+            "If the chance was as declared, the likely cause is a cluster smaller than what was "
+            "randomised, such as a visit where each visitor got one coin. Then make that the "
+            "cluster, with that chance in design=qinikit.designs.WholeClusters(...); or, for an "
+            "item that many clusters show, pass unit=. Check also that no arm lost rows. What "
+            "follows is only for a chance that was declared wrongly. "
+        )
 
     @property
     def _whole(self) -> bool:

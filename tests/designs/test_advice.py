@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qinikit.designs import Thresholds
+from qinikit.designs import Thresholds, WholeClusters
 from tests.plain import FORMULA, small_data
 
 pytestmark = small_data
@@ -71,3 +71,17 @@ def test_dropping_over_a_tenth_of_the_rows_is_a_warning(missing, warns):
     df.loc[::20, "y"] = np.nan
     printed = str(df.qini(FORMULA, design=design, estimator="auto", missing=missing))
     assert ("3,200 of the 16,000 rows" in " ".join(printed.split())) == warns == ("Warn" in printed)
+
+
+@pytest.mark.parametrize("how", [{"propensity": 0.5}, {"design": WholeClusters(0.5)}], ids=str)
+@pytest.mark.parametrize("items", [1, 3])
+def test_a_coin_for_each_visitor_is_named_before_another_propensity(how, items):
+    rng, w = np.random.default_rng(0), 1 * (np.arange(600) % 25 < 12)  # 48%, as 600 coins may give
+    visitor = np.repeat(np.arange(600), 60 * items)
+    df = pd.DataFrame({"visitor": visitor, "c": np.arange(len(visitor)) // items, "w": w[visitor]})
+    df["s"], df["y"] = rng.random(len(df)), 0.1 * df["w"] + rng.normal(size=len(df))
+    advice = df.qini(FORMULA, estimator="auto", **how)._fit.cautions[0].advice
+    assert advice.index("smaller than what was randomised") < advice.index("0.48")
+    curve = df.assign(c=visitor).qini(FORMULA, design=WholeClusters(0.5), estimator="auto")
+    end = curve.at(fraction=1)
+    assert end.estimate == pytest.approx(6 * items, abs=3 * end.se)
