@@ -73,7 +73,10 @@ def main(prefixes):
             for path, notebook in versions(source):
                 start = time.perf_counter()
                 NotebookClient(
-                    notebook, record_timing=False, extra_arguments=QUIET
+                    notebook,
+                    record_timing=False,
+                    coalesce_streams=True,
+                    extra_arguments=QUIET,
                 ).execute()
                 tidy(notebook)
                 path.parent.mkdir(exist_ok=True)
