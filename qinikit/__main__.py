@@ -58,7 +58,7 @@ def make_homework(options: argparse.Namespace) -> None:
     roster = read_roster(options.roster, options.id)
     ids = roster.ids
     for row in roster.skipped:
-        _say(f"Skipped, as it is no student: {row[:100]!r}")
+        _say(f"Skipped a header, or another row that is no student: {row[:100]!r}")
     _say(f"{len(ids)} students, from {ids[0]!r} to {ids[-1]!r}.")
     make.make(roster, options.folder, options.set)
     _say(f"Give each student their own folder from {options.folder / 'students'}.")

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, QiniWarning, between, whole
+from qinikit._errors import QiniError, QiniWarning, between, listing, whole
 from qinikit._homework.gradebook import Gradebook, encoded, inert
 from qinikit._homework.make import read_key
 from qinikit._homework.marking import asked_again, earned, share_of_best, spelled
@@ -44,6 +44,10 @@ class Marked:
     feedback: str
     notes: list[str]
     notebook: Notebook | None
+
+    @property
+    def ran(self) -> bool:
+        return self.notebook is not None and self.notebook.cells is not None
 
 
 def _questions(student: dict[str, Any]) -> dict[str, Question]:
@@ -101,7 +105,7 @@ def _mark(student: dict[str, Any], handed: list[Notebook], folder: Path, seconds
     if notebook is None:
         notes = ["No notebook was handed in"]
     elif notebook.cells is None:
-        notes = [f"The file {notebook.path.name} is not a readable notebook"]
+        notes = [f"The file {notebook.path.name} is not a readable notebook, so it was not marked"]
     else:
         cases = {name: q.cases for name, q in questions.items() if q.answer is not None}
         answers, notes = run(notebook.code, data, cases, seconds)
@@ -200,7 +204,7 @@ def grade(
     contents |= {page: _written_page(marked).encode("utf-8", "replace"), out: _marks_file(marked)}
     upload = []
     if roster:
-        totals = {m.student["id"]: sum(m.marks.values()) for m in marked if m.notebook}
+        totals = {m.student["id"]: sum(m.marks.values()) for m in marked if m.ran}
         most = sum(q.marks for q in _questions(students[0]).values() if q.answer is not None)
         title = column or folder.resolve().name
         contents[book] = roster.with_marks(place, title, most, totals)
@@ -209,6 +213,9 @@ def grade(
             f"The gradebook, to upload: {book}",
             f"Its marks are in {where}. They are out of {most}, without the written answer.",
         ]
+        if held := listing([s for s in totals if roster.has_grade(s, place)]):
+            upload.append(f"Is that the right column? The roster has grades in it for {held}.")
+        upload.append("An upload replaces these students' grades there, and any marks you added.")
         if place is None and roster.header.system != "plain":
             upload.append("Map that column to the assignment when you upload the file.")
     for path, content in contents.items():
@@ -216,7 +223,7 @@ def grade(
             file.write(content)
     missing = [each.student["id"] for each in marked if each.notebook is None]
     return [
-        f"Marked {len(marked) - len(missing)} notebooks; {len(missing)} students handed in none.",
+        f"Marked the notebooks of {sum(each.ran for each in marked)} of {len(marked)} students.",
         *[f"Missing: {', '.join(missing)}"] * bool(missing),
         *(
             f"Look at {each.student['id']}: {' '.join('; '.join(each.notes).split())[:200]!r}"

@@ -233,11 +233,15 @@ class Gradebook:
             raise QiniError(f"--column names an assignment, and {wanted!r} is none.")
         return found[0] if found else None
 
+    def has_grade(self, student: str, column: int | None) -> bool:
+        """Moodle writes a dash where there is none."""
+        return _at(self.students[student], column).strip() not in ("", "-")
+
     def with_marks(self, column: int | None, title: str, most: int, marks: dict[str, int]) -> bytes:
         """Who the students are, and their marks in `column`, or in a new one under `title`.
 
         An upload applies every cell, and a blank removes a grade. So the file has no other
-        assignment, and no row for a student who handed nothing in.
+        assignment, and no row for a student without a notebook to mark.
         """
         kept = self._identifying()
         if self.header.system == "worksheet" and (pair := _worksheet_columns(self.header.names)):

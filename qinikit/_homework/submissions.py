@@ -21,6 +21,8 @@ from qinikit._homework.make import WRITE_HERE
 _MOST_BYTES, _MOST_IN_A_ZIP, _DEEPEST = 200 * 10**6, 4 * 10**9, 2
 _CANVAS = re.compile(r"[^_/]*_(?:late_)?(\d+)_\d+_")
 _MOODLE = re.compile(r"([^/]+?)_(\d+)_assignsubmission")
+#: What a student may hand in by mistake. It cannot be marked, but the teacher is told.
+_EXPORTS = (".pdf", ".html", ".py", ".docx")
 _BLANK = re.compile(r"q\d+ = \.\.\.|def q\d+\(.*\):\s+return \.\.\.")
 
 
@@ -78,7 +80,7 @@ def _ours(part: dict[str, Any]) -> dict[str, Any]:
 
 def _wanted(path: PurePosixPath) -> bool:
     hidden = any(part.startswith((".", "__MACOSX")) and part != ".." for part in path.parts)
-    return path.suffix.lower() in (".ipynb", ".zip") and not hidden
+    return path.suffix.lower() in (".ipynb", ".zip", *_EXPORTS) and not hidden
 
 
 def _in_zip(file: Path | IO[bytes], at: PurePosixPath, depth: int = 1) -> Iterator[Notebook]:
@@ -164,7 +166,7 @@ def find(
     names = {_folded(s[field]): s["id"] for field in ("id", "file") for s in students}
     known, system = (book.senders(), book.header.system) if book else ({}, "plain")
     found: dict[str | None, list[Notebook]] = {}
-    by_folder = []
+    by_folder, exports = [], {}
     for unplaced in _notebooks(handed):
         notebook, senders = _senders(unplaced, known, system)
         parts = notebook.path.parts or ("",)
@@ -172,6 +174,9 @@ def find(
         clues = [_named_in(parts[-1], names), notebook.made_for, folder]
         owner = next((clue for clue in clues if clue in (senders or names.values())), None)
         owner = senders[0] if len(senders) == 1 else owner
+        if notebook.path.suffix.lower() in _EXPORTS:
+            exports[owner] = notebook
+            continue
         found.setdefault(owner, []).append(notebook)
         by_folder += [(folder, owner, notebook)] if folder and not senders else []
     for folder, owner, notebook in by_folder:  # a second copy, alone in another's folder, is theirs
@@ -180,6 +185,8 @@ def find(
             found[owner].remove(notebook)
             found[folder] = [notebook]
     for student in students:
+        if student["id"] in exports:
+            found.setdefault(student["id"], [exports[student["id"]]])
         own = found.get(student["id"], [])
         if any(n.sender and not n.stranger for n in own):  # a stranger's cannot replace their own
             found.setdefault(None, []).extend(n for n in own if n.stranger)

@@ -3,13 +3,15 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 
 from qinikit import QiniError
-from qinikit._homework import submissions
+from qinikit._homework import make, submissions
+from qinikit._homework.grade import grade
 from qinikit._homework.gradebook import Gradebook
 from qinikit._homework.roster import read_roster
 from tests.homework.solutions import hand_in
@@ -150,3 +152,17 @@ def test_work_from_colab_is_graded_on_a_windows_console(tmp_path):
     )
     assert b"Missing: \\u017cak" in done.stdout and b"Look at" not in done.stdout
     assert (tmp_path / "marks_gradebook.csv").read_text("utf-8-sig") == "id,Ż\nwoś,10\n"
+
+
+def test_work_that_cannot_be_marked_is_named_and_replaces_no_grade(tmp_path):
+    roster = roster_of(tmp_path, CANVAS.replace("Student,Test", "Li,Al"))
+    make.make(roster, tmp_path / "hw", "curves")
+    blank = tmp_path / "hw/students/502/502.ipynb"
+    hand_in(blank, tmp_path / "in/wosida_502_1_hw.ipynb", which="curves")
+    for name in ("wosida_502_2_hw.pdf", "roybo_501_3_hw.pdf", "lial_599_4_hw.ipynb", "notes.pdf"):
+        (tmp_path / "in" / name).write_text("%PDF")
+    said = "\n".join(grade(tmp_path / "hw", tmp_path / "in", tmp_path / "m.csv", column="Uplift"))
+    assert "of 1 of 3 students" in said and "grades in it for '502'" in said
+    assert re.findall(r"\w+\.(?:pdf|ipynb)", said) == ["roybo_501_3_hw.pdf", "lial_599_4_hw.ipynb"]
+    rows = list(csv.reader((tmp_path / "m_gradebook.csv").read_text("utf-8-sig").splitlines()))
+    assert [(row[2], row[-1]) for row in rows[2:]] == [("502", "10")]
