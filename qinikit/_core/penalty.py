@@ -193,14 +193,16 @@ def following(fit: Fit, additive: list[Curve]) -> Fit:
     for response, own, straight in zip(fit.responses, fit.curves, additive, strict=True):
         assert own.bias is not None
         line, known, prior = straight.intervals, own.identified, own.bias.prior
-        added = doubt(line.se[known], response.room, bool(response.rare_event))
-        sizes = np.abs(line.mean[known]) + added, np.abs(own.intervals.mean[known])
+        mean, se = line.mean[known], line.se[known]
+        added = doubt(se, response.room, bool(response.rare_event))
+        sizes = np.abs(mean) + added, np.abs(own.intervals.mean[known])
         effect = max(prior.effect, float(np.max(sizes)))
+        falls = (np.maximum.accumulate(mean) - mean > CLEAR * se).any()  # so later units do harm
         prior = replace(
             prior,
             effect=fit.estimator.ridge.flexibility * effect,
             jump=max(effect, prior.jump),
-            sign=0 if prior.end_harms else _sign(line.mean[known], line.se[known]),
+            sign=0 if prior.end_harms or falls else _sign(mean, se),
         )
         responses.append(replace(response, prior=prior))
         curves.append(replace(own, bias=own.bias.under(prior)))

@@ -105,6 +105,14 @@ def test_only_an_effect_that_is_clearly_positive_at_both_ends_assumes_no_harm():
     assert not assumes("badge") and not assumes("first harms, rest help")
 
 
+@pytest.mark.parametrize(("price", "assumes"), [(0, True), (0.4, False)])
+def test_a_curve_that_clearly_falls_does_not_assume_that_its_last_units_do_no_harm(price, assumes):
+    df = Shape(0, "additive", 20_000, 5, [0.5]).data
+    df["y"] = df["w"] * (df["s"].rank(pct=True) - price)
+    curve = df.qini(FORMULA, propensity=0.5, estimator="regression")
+    assert curve._fit.assumes_no_harm == assumes == ("no harm" in " ".join(str(curve).split()))
+
+
 def test_a_drop_at_the_last_treated_unit_lengthens_the_short_side_only_near_treating_all():
     df = Shape(0, "capacity", 20_000, 11, [0.5], noise=0.3).data
     full = df.groupby("c")["w"].transform("sum") == 11
