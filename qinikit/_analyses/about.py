@@ -76,6 +76,12 @@ class Words:
         return (gain >= 0) != self.lower_is_better
 
 
+def gain_in(outcome: str) -> str:
+    """Such as "gain in sales"; or "decrease in churn", for -churn."""
+    negated = without_minus(outcome)
+    return f"decrease in {negated}" if negated else f"gain in {outcome}"
+
+
 def without_minus(expression: str) -> str | None:
     """What a leading minus applies to, as in -churn or -price * refunded; else None."""
     if not expression.startswith("-"):

@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from qinikit._analyses import about
+from qinikit._analyses.about import gain_in
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.assumptions import Gap, gain_at
 from qinikit._analyses.curve.call import QiniCurve
@@ -27,7 +28,7 @@ from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, Intervals
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
-from qinikit._display.numbers import number, p_text, span, with_span
+from qinikit._display.numbers import capital, number, p_text, span, with_span
 from qinikit._errors import Caution, QiniError, one_of, warn
 from qinikit._help import (
     Beta,
@@ -151,7 +152,7 @@ class Comparison:
 
     def _heading(self) -> str:
         outcome = next(iter(self._fits.values())).analysis.names.outcome
-        return f"Gain in {outcome}, by {len(self._fits)} {self._kind}s"
+        return f"{capital(gain_in(outcome))}, by {len(self._fits)} {self._kind}s"
 
     def _cautions(self) -> list[Caution]:
         return [caution for fit in self._fits.values() for caution in fit.cautions]

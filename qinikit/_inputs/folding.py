@@ -88,10 +88,15 @@ def with_units(experiment: Experiment, column: Column) -> Experiment:
         (x[first][pair] != x).any()
         for x in arrays_in([experiment.scores, experiment.expected_costs])
     ):
+        fix = f"Give them the same values, such as their mean for each {names.unit!r}."
+        if len(first) == experiment.n_clusters:
+            fix = (
+                f"No cluster holds two units, so leave unit= out, and pass cluster={names.unit!r} "
+                "with design=qinikit.designs.WholeClusters(p), where p is the coin's chance."
+            )
         raise QiniError(
             f"A unit of {names.unit!r} is shown twice in one cluster, with different scores or "
-            "expected costs. It has one coin, so no policy can treat only one of its rows. Give "
-            "them the same values."
+            f"expected costs. It has one coin, so no policy can treat only one of its rows. {fix}"
         )
 
     def summed(values: np.ndarray | None) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qinikit import QiniError
 from qinikit.designs import Thresholds, WholeClusters
 from tests.plain import FORMULA, small_data
 
@@ -85,3 +86,19 @@ def test_a_coin_for_each_visitor_is_named_before_another_propensity(how, items):
     curve = df.assign(c=visitor).qini(FORMULA, design=WholeClusters(0.5), estimator="auto")
     end = curve.at(fraction=1)
     assert end.estimate == pytest.approx(6 * items, abs=3 * end.se)
+
+
+@pytest.mark.parametrize(("units", "fix"), [(1, "cluster='u' with design="), (2, "their mean")])
+def test_a_unit_with_two_scores_in_a_cluster_is_told_what_to_do(units, fix):
+    rng, row = np.random.default_rng(0), np.arange(4_000)
+    df = pd.DataFrame(
+        {"c": row // 4, "u": row // 4 % 200 * 2 + row % units, "s": rng.random(4_000)}
+    )
+    df["w"], df["y"] = rng.integers(0, 2, 400)[df["u"]], rng.normal(size=len(df))
+    with pytest.raises(QiniError, match=fix):
+        df.qini(FORMULA, unit="u", propensity=0.5)
+    averaged = df.assign(s=df.groupby("u")["s"].transform("mean"))
+    if units == 1:
+        assert df.assign(c=df["u"]).qini(FORMULA, design=WholeClusters(0.5), estimator="auto").valid
+    else:
+        assert averaged.qini(FORMULA, unit="u", propensity=0.5).valid

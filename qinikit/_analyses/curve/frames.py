@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analyses.about import gain_in
 from qinikit._analyses.curve.decision import Decision
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate
+from qinikit._display.numbers import capital
 from qinikit._errors import QiniError, is_number, one_of
 
 
@@ -91,7 +93,7 @@ def scale_title(fit: Fit, per: Any) -> str:
 
 def axis_titles(fit: Fit, x: str, per: Any) -> dict[str, Any]:
     names, scale = fit.analysis.names, scale_title(fit, per)
-    axes = {"y_title": f"Gain in {names.outcome} {scale}"}
+    axes = {"y_title": f"{capital(gain_in(names.outcome))} {scale}"}
     if one_of("x", x, ("fraction", "budget")) == "budget":
         known = (
             "expected cost" if names.expected_cost and fit.cuts.axis.arms else names.expected_cost

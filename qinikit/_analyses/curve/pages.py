@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from qinikit._analyses.about import Words
+from qinikit._analyses.about import Words, gain_in
 from qinikit._analyses.curve import findings, wording
 from qinikit._analyses.curve.assumptions import gain_at
 from qinikit._analyses.curve.best import Cutoffs
@@ -22,10 +22,10 @@ def heading(fit: Fit) -> str:
         return wording.NO_CURVE
     names = fit.analysis.names
     if fit.cuts.axis.arms:
-        return f"Qini curve: gain in {names.outcome}, ranked by each arm's score per cost"
+        return f"Qini curve: {gain_in(names.outcome)}, ranked by each arm's score per cost"
     per_cost = f" per {names.expected_cost}" if names.expected_cost else ""
     within = f" within each {Words.of(fit.analysis).cluster}" if fit.slots else ""
-    return f"Qini curve: gain in {names.outcome}, ranked by {fit.score_name}{per_cost}{within}"
+    return f"Qini curve: {gain_in(names.outcome)}, ranked by {fit.score_name}{per_cost}{within}"
 
 
 def gaps(fit: Fit) -> str:

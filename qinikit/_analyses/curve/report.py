@@ -156,7 +156,10 @@ def _page(
         and scores == 1
     ):
         premise = _premise(found.stronger.estimator, words)
-        lead.append(f"If {premise}, the gain is {with_span(found.stronger.gain)}.")
+        lead.append(
+            f"If {premise}, which these data cannot confirm, the gain is "
+            f"{with_span(found.stronger.gain)}."
+        )
     if findings.is_estimated(reading.verdict):
         lead.append(_picking(reading, picked, scores))
     if scores > 1 and (verdict := wording.contest_sentences(contest(fits), reading)):

@@ -107,9 +107,10 @@ def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list
     """What something does to the outcome. The figures are always those of the gain."""
     outcome, amount = code(words.outcome), number(gain.estimate, gain)
     if gain.includes_zero:
+        gains = f"decreases {outcome} by" if words.lower_is_better else "gains"
         return [
             f"{capital(what)} shows no clear effect on {outcome}.",
-            f"It gains at most {end(gain.upper, gain)} {words.scale} (estimate {amount}, "
+            f"It {gains} at most {end(gain.upper, gain)} {words.scale} (estimate {amount}, "
             f"{interval(gain)}){condition}.",
         ]
     verb = "increases" if words.rises(gain.estimate) else "decreases"
@@ -244,15 +245,16 @@ def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
     peak = place(reading.decision) + (" of the full spend" if reading.by_spend else "")
     lead = f"The best cut-off is at {peak}."
-    if reading.decision.includes_zero:
-        lead = f"No cut-off shows a gain. The curve is highest at {peak}."
-        if surest.lower > 0:
-            lead = (
-                f"The surest gain is {with_span(surest)} {reading.words.scale}, from "
-                f"{policy(reading, surest)}. The curve is highest at {peak}, where it is "
-                "less sure."
-            )
     picked = "The interval allows for picking the highest point."
+    if reading.decision.includes_zero:
+        if not surest.lower > 0:  # a rule to deploy would read as advice
+            lead = f"No cut-off shows a gain. The curve is highest at {peak}, which may be luck."
+            lines = [lead, *sentences(reading), picked, near_best(reading)]
+            return str(text.wrapped([" ".join(lines)]))
+        lead = (
+            f"The surest gain is {with_span(surest)} {reading.words.scale}, from "
+            f"{policy(reading, surest)}. The curve is highest at {peak}, where it is less sure."
+        )
     return decision_text(reading, lead, f"{picked} {near_best(reading)}")
 
 

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinikit._analyses.about import gain_in
 from qinikit._analyses.learn.learner import SIGNAL, Learned
 from qinikit._arrays import Floats, Ints
 from qinikit._display import charts, text, theme
 from qinikit._display.notebook import altair_chart, chart_or_text
+from qinikit._display.numbers import capital
 from qinikit._errors import Caution, warn
 from qinikit._inputs.columns import Column
 from qinikit._inputs.libraries import header, need_positions
@@ -140,7 +142,7 @@ class UpliftModel(Scorer):
                 f"The model's own view of a typical cluster, with λ = {self.rate:.3g}. It is no "
                 f"test."
             ],
-            y_title=f"Gain in {self._outcome}",
+            y_title=capital(gain_in(self._outcome)),
             x_title="Units treated in the cluster, best first",
             height=theme.HEIGHT * 2 // 3,
         )

@@ -48,7 +48,8 @@ def assert_opens_with(text, gain, outcome="y", lower_is_better=False):
     text = flat(text)
     interval = f"{100 * gain.level:g}% confidence interval {N} to {N}"
     if gain.includes_zero:
-        found = re.search(f"no clear effect on `{outcome}`. It gains at most {N} [^(]*", text)
+        gains = f"decreases `{outcome}` by" if lower_is_better else "gains"
+        found = re.search(f"no clear effect on `{outcome}`. It {gains} at most {N} [^(]*", text)
         assert_figures(found and found.groups(), gain.upper)
         found = re.search(rf"\(estimate {N}, {interval}\)", text)
     else:
