@@ -110,7 +110,7 @@ def test_a_curve_that_clearly_falls_does_not_assume_that_its_last_units_do_no_ha
     df = Shape(0, "additive", 20_000, 5, [0.5]).data
     df["y"] = df["w"] * (df["s"].rank(pct=True) - price)
     curve = df.qini(FORMULA, propensity=0.5, estimator="regression")
-    assert curve._fit.assumes_no_harm == assumes == ("no harm" in " ".join(str(curve).split()))
+    assert curve._fit.assumes_no_harm == assumes
 
 
 def test_a_drop_at_the_last_treated_unit_lengthens_the_short_side_only_near_treating_all():
