@@ -282,6 +282,9 @@ def _with_sizes(verdict: Verdict, assignment: Assignment, size: SizeResponse) ->
     # A fixed number is a smaller share of a larger cluster, so wrong chances pass for a response.
     if found and found.fixed and not any(type(found) is type(design) for design in designs):
         return verdict
+    # A column of the shares that came out follows the size, and reads as a design of fixed counts.
+    if failed and verdict.names.saturation and any(design.fixed for design in designs):
+        return verdict
     if any(design.fixed for design in designs) and any(
         not check.spares_naive and check.name != COUNTS_BY_SIZE for check in failed
     ):

@@ -12,7 +12,7 @@ from tests.worlds import ROLES, Shop, Village, area
     [
         (
             lambda d: d.assign(w=1 * (d["c"] % 2 == 0)),
-            "whole clusters.*invalidates every estimator but",
+            "whole clusters.*invalidates this estimator",
         ),
         (lambda d: d.assign(w=d.index % 2), "fixed number"),
         (lambda d: d.assign(p=0.4), "where 40.0% is expected"),

@@ -109,3 +109,14 @@ def test_whole_users_who_come_back_by_their_score_are_offered_their_design_and_i
         assert curve.valid and end.estimate == pytest.approx(truth, abs=3 * end.se)
     after = df.assign(s=df["s"] + 0.05 * df["w"]).qini(FORMULA, **how)
     assert not after.valid and "sum each cluster into one row" in after._fit.cautions[0].advice
+
+
+@pytest.mark.parametrize("shares", [[0.5], FIVE], ids=str)
+def test_the_share_that_came_out_is_not_taken_for_a_response_of_the_size(shares):
+    rng = np.random.default_rng(0)
+    c = np.repeat(np.arange(N), rng.integers(1, 6, N))
+    s, coin, y = rng.random((3, len(c)))
+    df = pd.DataFrame({"c": c, "w": 1 * (coin < rng.choice(shares, N)[c]), "s": s, "y": y})
+    df["share"] = df.groupby("c")["w"].transform("mean")
+    curve = df.qini(FORMULA, saturation="share", estimator="auto")
+    assert not curve.valid and "may be mislabelled" in curve._fit.cautions[0].advice
