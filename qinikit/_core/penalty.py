@@ -31,7 +31,7 @@ LEAST_EFFECT, LEAST_JUMP = 1 / 4, 1 / 3
 #: An effect is clearly positive, or negative, once it is this many standard errors from 0.
 CLEAR = 4
 #: The first and the last treated unit are taken to do no harm, unless their own step is this many
-#: standard errors below 0, or the curve falls from a clear gain, with this many to spare at each end.
+#: standard errors below 0, or the curve falls from a clear gain by this many at each end.
 HARMFUL = 2
 #: The count shows the bend that average units cause, and a score picks units that do more. Where
 #: no clear effect gives the shapes their size, the intervals allow for this many times as much.
