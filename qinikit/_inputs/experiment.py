@@ -167,8 +167,10 @@ class Experiment:
         """How many of the frame's rows each cluster has."""
         return self.sizes if self.stands_for is None else self.totals(self.stands_for)
 
-    def totals(self, values: Numbers) -> Floats:
-        """Each cluster's sum, (N,)."""
+    def totals(self, values: Numbers | float) -> Floats:
+        """Each cluster's sum, (N,). A single number stands for every unit."""
+        if np.ndim(values) == 0:
+            return self.sizes * values
         return np.bincount(self.cluster, values).astype(np.float64, copy=False)
 
     def shared(self, values: Numbers) -> Numbers:

@@ -45,7 +45,7 @@ def _evidence(assignment: Assignment, by_cluster: bool) -> dict[Any, Any]:
         if not (many or np.ndim(p)) and experiment.weights is None:
             sizes = np.bincount(experiment.sizes)
             found["sizes"] = {size: sizes[size] for size in np.flatnonzero(sizes).tolist()}
-            found["most"] = {(int(experiment.counts.max(initial=0)), float(p)): 1}
+            found["most"] = {(int(experiment.counts.max(initial=0)), float(p))}
         for arm, chance in enumerate(assignment.arm_chances()[1:] if many else [p], 1):
             own = experiment.arm == arm if many else experiment.treated
             counted = (own, chance, chance * (1 - chance), 1)
@@ -86,11 +86,7 @@ def _independence_sums(experiment: Experiment, p: Any, residual: Floats) -> Floa
     if not shared.any():
         return np.zeros(3)
     v = p * (1 - p)
-    if isinstance(v, np.ndarray):
-        variance, cumulant = (experiment.totals(x)[shared] for x in (v, v * (1 - 6 * v)))
-    else:
-        variance = experiment.sizes[shared] * v
-        cumulant = variance * (1 - 6 * v)
+    variance, cumulant = (experiment.totals(x)[shared] for x in (v, v * (1 - 6 * v)))
     squares = experiment.totals(residual)[shared] ** 2 / variance
     weights = experiment.effective_weights
     w = np.ones(len(squares)) if weights is None else weights[shared]

@@ -14,7 +14,6 @@ import numpy as np
 
 from qinikit._arrays import Floats
 from qinikit._errors import Caution
-from qinikit._inputs.experiment import Experiment
 from qinikit._parts import summed
 from qinikit._support import Option
 from qinikit.designs._assignment import Assignment
@@ -22,6 +21,7 @@ from qinikit.designs._counts import Counts
 from qinikit.designs._tally import Check
 
 SIZES = "sizes do not follow the treatment"
+SIZES_RESPOND = "The treatment may change how many rows a cluster has"
 #: Beyond this many standard errors there is a warning. The check fails later, as others do.
 _DOUBT = 3
 _OTHER_CAUSE = (
@@ -38,7 +38,7 @@ class SizeResponse:
 
     @property
     def finding(self) -> str:
-        return f"The treatment may change how many rows a cluster has: {self.check.seen}."
+        return f"{SIZES_RESPOND}: {self.check.seen}."
 
     def caution(self, spared: bool) -> Caution:
         if spared:
@@ -58,7 +58,7 @@ def size_response(assignment: Assignment) -> SizeResponse | None:
     names = assignment.experiment.names
     if names.unit or not names.cluster:
         return None
-    *moments, wald = _sums(assignment)
+    moments, wald = _sums(assignment)
     rows, units = map(_z, moments)
     z = max(rows, units, key=abs)
     if abs(z) <= _DOUBT:
@@ -101,25 +101,21 @@ def _by_draw(assignment: Assignment) -> str:
 
 
 @summed
-def _sums(assignment: Assignment) -> Floats:
-    """(3, 7): what `_z` needs, for all rows and for the eligible ones; and Wald's sums.
+def _sums(assignment: Assignment) -> tuple[Floats, Floats]:
+    """What `_z` needs, (2, 7), for all rows and for the eligible ones; and Wald's two sums.
 
     However coins stop, a cluster's squared surplus has the mean of its summed variances.
     """
     experiment, p = assignment.experiment, assignment.propensity
     w = experiment.effective_weights
     w = np.ones(experiment.n_clusters) if w is None else w
-    surplus, v = experiment.counts - _totals(experiment, p), _totals(experiment, p * (1 - p))
+    surplus, v = experiment.counts - experiment.totals(p), experiment.totals(p * (1 - p))
     d, excess = w * surplus / experiment.sizes, w * (surplus**2 - v)
     found = [
         [w.sum(), w @ r, d.sum(), d @ r, d @ d, d**2 @ r, d**2 @ r**2]
         for r in (experiment.row_counts, experiment.sizes)
     ]
-    return np.array([*found, [excess.sum(), excess @ excess, 0, 0, 0, 0, 0]])
-
-
-def _totals(experiment: Experiment, x: float | Floats) -> Floats:
-    return experiment.totals(x) if isinstance(x, np.ndarray) else x * experiment.sizes
+    return np.array(found), np.array([excess.sum(), excess @ excess])
 
 
 def _z(sums: Floats) -> float:

@@ -17,7 +17,7 @@ from qinikit.designs._counts import Counts
 from qinikit.designs._design import Coins, Design, Holdout, Saturation, WholeClusters
 from qinikit.designs._ramp import RAMP_ADVICE, ramp_cautions
 from qinikit.designs._repeats import COPIES, copied_rows, repeated_units
-from qinikit.designs._sizes import SIZES, SizeResponse, size_response
+from qinikit.designs._sizes import SIZES, SIZES_RESPOND, SizeResponse, size_response
 from qinikit.designs._tally import (
     COUNTS_BY_SIZE,
     INDEPENDENCE,
@@ -196,7 +196,7 @@ class Verdict:
         if self.checks[0].name == COPIES:
             return "The data have repeated rows"
         if self.checks[0].name == SIZES:
-            return "The treatment may change how many rows a cluster has"
+            return SIZES_RESPOND
         return f"The assignment of {self.names.treatment!r} does not look like {self.declared}"
 
     def _failed(self, naive: bool) -> list[Check]:
@@ -283,10 +283,9 @@ def _with_sizes(verdict: Verdict, assignment: Assignment, size: SizeResponse) ->
     if found and found.fixed and not any(type(found) is type(design) for design in designs):
         return verdict
     # A column of the shares that came out follows the size, and reads as a design of fixed counts.
-    if failed and verdict.names.saturation and any(design.fixed for design in designs):
-        return verdict
     if any(design.fixed for design in designs) and any(
-        not check.spares_naive and check.name != COUNTS_BY_SIZE for check in failed
+        verdict.names.saturation or not (check.spares_naive or check.name == COUNTS_BY_SIZE)
+        for check in failed
     ):
         return verdict
     if not size.check.fails:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pandas as pd
 
@@ -219,15 +218,14 @@ def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
 
 def near_best(reading: Reading) -> str:
     low, high = reading.decision.near_best or (0, 0)
-    if not reading.whole_curve:
-        shown = near_best(replace(reading, whole_curve=True)) if low < high else ""
-        return f"{shown} A point that the design cannot show may gain more.".strip()
+    hidden = "" if reading.whole_curve else "A point that the design cannot show may gain more."
     if low == high:
-        return "Every other point of the curve gains clearly less."
-    if reading.words.by_slots:
-        return f"Any number of slots from {low} to {high} may do as well."
+        return hidden or "Every other point of the curve gains clearly less."
     of = "the full spend" if reading.by_spend else reading.words.treatable
-    return f"Any cut-off from {percent(low)} to {percent(high)} of {of} may do as well."
+    which = f"cut-off from {percent(low)} to {percent(high)} of {of}"
+    if reading.words.by_slots:
+        which = f"number of slots from {low} to {high}"
+    return f"Any {which} may do as well. {hidden}".strip()
 
 
 def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
