@@ -8,7 +8,7 @@ import sys
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from tests.plain import FORMULA, frame
 
 

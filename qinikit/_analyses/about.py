@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._display.numbers import code
 from qinikit._errors import Caution, is_number
 from qinikit._inputs.experiment import Names
@@ -39,7 +39,7 @@ class Words:
     by_slots: bool = False  # whether the policies are the top few units of each cluster
 
     @staticmethod
-    def of(analysis: Analysis, per: Any = "cluster") -> "Words":
+    def of(analysis: CheckedExperiment, per: Any = "cluster") -> "Words":
         """A column called buyer or buyer_id gives a noun, and one called c or anonale does not."""
         names, noun = analysis.names, "unit"
         if names.cluster is not None:
@@ -107,7 +107,7 @@ def singular(noun: str) -> str:
     return next((one for one, many in _IRREGULAR.items() if many == noun), regular)
 
 
-def clusters(analysis: Analysis) -> str:
+def clusters(analysis: CheckedExperiment) -> str:
     name = analysis.names.cluster
     if name is None:
         return f"none named, so each of the {analysis.n_units:,} rows is its own cluster"
@@ -117,10 +117,10 @@ def clusters(analysis: Analysis) -> str:
     return f"{analysis.n_clusters:,} ({code(name)}) of size {span}; {units}"
 
 
-def randomisation(analysis: Analysis) -> tuple[str, str]:
+def randomisation(analysis: CheckedExperiment) -> tuple[str, str]:
     design, names = analysis.assignment, analysis.names
     strata = f"each of {len(design.strata):,} strata ({code(names.strata or '')})"
-    if design.exact and not design.designs:
+    if design.assigns_whole_policies and not design.designs:
         return "Design", f"{analysis.request.design!r}, as given"
     if designs := design.designs:
         text = repr(designs[0]) if len(designs) == 1 else f"one for {strata}"
@@ -143,7 +143,7 @@ def randomisation(analysis: Analysis) -> tuple[str, str]:
     )
 
 
-def data_facts(analysis: Analysis) -> list[tuple[str, str]]:
+def data_facts(analysis: CheckedExperiment) -> list[tuple[str, str]]:
     names = analysis.names
     pairs = [("Clusters", clusters(analysis)), randomisation(analysis)]
     if names.cluster_outcome:
@@ -170,7 +170,7 @@ def warning_facts(cautions: Iterable[Caution]) -> list[tuple[str, str]]:
     return [("Warning", str(caution)) for caution in dict.fromkeys(cautions)]
 
 
-def experiment(analysis: Analysis, words: Words) -> str:
+def experiment(analysis: CheckedExperiment, words: Words) -> str:
     """The clusters and the design, in one sentence."""
     designs = analysis.assignment.designs
     least, most = min(analysis.sizes), analysis.largest

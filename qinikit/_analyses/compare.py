@@ -393,7 +393,7 @@ def compare(
         runs = [(name, estimators[0], index) for index, name in enumerate(scores)]
     else:
         runs = [(e if isinstance(e, str) else e.name, e, 0) for e in estimators]
-    analysis.skips_none |= any(e == "auto" or getattr(e, "ridge", None) for e in estimators)
+    analysis.keep_zero_clusters |= any(e == "auto" or getattr(e, "ridge", None) for e in estimators)
     names = [name for name, _, _ in runs]
     if len(set(names)) < len(names):
         raise QiniError(f"{max(names, key=names.count)!r} is named twice. Name each curve once.")

@@ -22,7 +22,7 @@ from qinikit._analyses import about
 from qinikit._analyses.about import Words
 from qinikit._analyses.curve import wording
 from qinikit._arrays import Bools, Floats, Ints
-from qinikit._core.analysis import Analysis, analyse
+from qinikit._core.analysis import CheckedExperiment, analyse
 from qinikit._core.intervals import Estimate, student_quantile
 from qinikit._display import charts, text
 from qinikit._display.notebook import altair_chart, chart_or_text
@@ -77,7 +77,7 @@ def _mean(values: Floats, weights: Floats) -> Mean:
     return Mean(float(weights @ values), weights * (values - weights @ values), n)
 
 
-def _standing_in(weights: Floats, sizes: Ints, seen: Bools) -> Floats:
+def _reweight_within_size(weights: Floats, sizes: Ints, seen: Bools) -> Floats:
     """A cluster with nobody in a group leaves its weight to the others of its size.
 
     Or else the groups would be compared on clusters of different sizes.
@@ -86,10 +86,10 @@ def _standing_in(weights: Floats, sizes: Ints, seen: Bools) -> Floats:
     return np.divide(weights * seen * wanted, present, out=0 * weights, where=present > 0)
 
 
-def _cluster_weights(analysis: Analysis, stratum: Ints | None, drawn: Floats) -> Floats:
+def _cluster_weights(analysis: CheckedExperiment, stratum: Ints | None, drawn: Floats) -> Floats:
     """Sampling weights, scaled so that each share stands for all strata alike."""
     weights = analysis.experiment.unit_weights
-    weights = np.ones(len(drawn)) if weights is None else analysis.experiment.shared(weights)
+    weights = np.ones(len(drawn)) if weights is None else analysis.experiment.per_cluster(weights)
     if stratum is None:
         return weights
     shares, share = np.unique(drawn, return_inverse=True)
@@ -103,12 +103,12 @@ def _cluster_weights(analysis: Analysis, stratum: Ints | None, drawn: Floats) ->
     return weights * np.bincount(stratum, weights)[stratum] / cells[cell]
 
 
-def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Caution]]:
+def spillovers(analysis: CheckedExperiment) -> tuple[pd.DataFrame, pd.DataFrame, list[Caution]]:
     """The effects, the groups' means at each share, and cautions."""
     experiment, names, designs = analysis.experiment, analysis.names, analysis.assignment.designs
     if names.cluster is None or analysis.assignment.several_arms:
         raise QiniError("Spillovers need the cluster, and a treatment with two arms.")
-    if (most := analysis.assignment.most) < np.inf:
+    if (most := analysis.assignment.max_treated) < np.inf:
         raise QiniError(
             "Spillovers compare clusters that drew different shares, and these drew counts. Use "
             f'df.qini(..., slots={most}, estimator="auto"): its random_baseline() gives the gain '
@@ -132,7 +132,7 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Cau
     means = {g: total / np.maximum(members[g], 1) for g, total in zip(GROUPS, totals, strict=True)}
     if names.cluster_outcome:  # only the overall effect is known
         members |= dict.fromkeys(set(GROUPS) - {"all"}, 0 * k)
-    drawn = experiment.shared(experiment.saturation)
+    drawn = experiment.per_cluster(experiment.saturation)
     stratum = cluster_strata(experiment, analysis.assignment.strata)
     shares, weights = np.unique(drawn).tolist(), _cluster_weights(analysis, stratum, drawn)
 
@@ -146,7 +146,7 @@ def spillovers(analysis: Analysis) -> tuple[pd.DataFrame, pd.DataFrame, list[Cau
         own = weights * (drawn == share)
         if group in ("all", "ineligible"):  # no coin decides who is in these
             return _mean(means[group], own * (members[group] > 0))
-        equal = _standing_in(own * fixed, sizes, (members[group] > 0) & among)
+        equal = _reweight_within_size(own * fixed, sizes, (members[group] > 0) & among)
         chance = max(share if group == "treated" else 1 - share, 1e-9)
         return _mean(means[group], equal + own * ~fixed * members[group] / sizes / chance)
 

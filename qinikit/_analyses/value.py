@@ -17,9 +17,9 @@ from qinikit._core.cautions import support_cautions
 from qinikit._core.curve import figure_sums
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate, Intervals, Tails, intervals_of
+from qinikit._core.intervals import Estimate, Intervals, TailShape, intervals_of
 from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
-from qinikit._core.terms import Steps
+from qinikit._core.terms import TermIncrements
 from qinikit._display import text
 from qinikit._display.numbers import code, percent, with_span
 from qinikit._errors import Caution, warn
@@ -46,7 +46,7 @@ def value_of(fit: Fit) -> Intervals:
     """Each cluster's gain, its term for treating none, and what augmentation took away."""
     analysis, response, gain = fit.analysis, fit.responses[0], fit.gain
     assignment, experiment, steps = analysis.assignment, analysis.experiment, gain.terms
-    assert isinstance(steps, Steps)
+    assert isinstance(steps, TermIncrements)
     predicted = experiment.totals(experiment.weighted(experiment.outcome - response.values))
     terms = steps.combine(np.array([0.0, 1.0])) + steps.origin + predicted[steps.layout.clusters]
     sums, bias, n = figure_sums(assignment, terms, steps.layout), None, analysis.n_clusters
@@ -59,7 +59,7 @@ def value_of(fit: Fit) -> Intervals:
     unseen = max(unseen, gain.unseen[-1], never_drawn(rare, len(fit.fractions))[0, -1] / n)
     most = gain.possible[1]
     possible = (0 if most < np.inf else -most, most)
-    found = intervals_of(sums, gain.sampling, Tails.of(sums, sums, n), unseen, bias, possible)
+    found = intervals_of(sums, gain.sampling, TailShape.of(sums, sums, n), unseen, bias, possible)
     return replace(found, mean=found.mean + analysis.names.left_out.outcome / analysis.weight)
 
 
@@ -84,7 +84,7 @@ class PolicyValue:
     gain: Estimate
     fraction: float
     #: Until it is read, it keeps the data in memory.
-    _summary: text.Lazy | str = field(compare=False)
+    _summary: text.LazyText | str = field(compare=False)
 
     def summary(self) -> str:
         """What `print` gives, and then the data and the method."""
@@ -97,7 +97,7 @@ class PolicyValue:
         return text.page(self.summary())._repr_html_()
 
 
-def _brief(fit: Fit, found: findings.Answer, value: Estimate) -> text.Text:
+def _brief(fit: Fit, found: findings.CurveSummary, value: Estimate) -> text.Text:
     reading, words = found.reading, found.reading.words
     if words.lower_is_better:  # the sentence speaks of the column, and not of its negative
         value = replace(value, estimate=-value.estimate, lower=-value.upper, upper=-value.lower)
@@ -133,7 +133,7 @@ def policy_value(fit: Fit, per: Per) -> tuple[PolicyValue, list[Caution]]:
     if fit.known_cost:
         known = float(fit.budget[-1]) * scale
         cost = Estimate(known, 0.0, known, known, gain.level)
-    summary = text.Lazy(partial(_summary, fit, value, cautions, per))
+    summary = text.LazyText(partial(_summary, fit, value, cautions, per))
     return PolicyValue(value, cost, gain, fraction, summary), cautions
 
 

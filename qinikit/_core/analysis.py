@@ -19,11 +19,11 @@ from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import DEFAULT_POINTS, Request
 from qinikit._inputs.roles import assign_roles
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit._support import check
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._bind import bind_design
-from qinikit.designs._verdict import Verdict, judge
+from qinikit.designs._verdict import DesignVerdict, judge
 from qinikit.estimators._rule import Estimator, Ridge
 
 if TYPE_CHECKING:
@@ -71,9 +71,9 @@ class Shared:
 
 
 @dataclass(eq=False)
-class Analysis:
+class CheckedExperiment:
     assignment: Assignment
-    verdict: Verdict
+    verdict: DesignVerdict
     request: Request  # only its options: see `Request.without_columns`
     shared: Shared = field(default_factory=Shared, init=False)
 
@@ -107,9 +107,9 @@ class Analysis:
         self.has_model = self.augmented and not _is_mean(self.request.model)
         self.can_refit = True
         #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
-        self.skips_none = self.names.eligible is not None
+        self.keep_zero_clusters = self.names.eligible is not None
 
-    def verdict_on(self, estimator: Estimator, response: Response) -> Verdict:
+    def verdict_on(self, estimator: Estimator, response: Response) -> DesignVerdict:
         """Where the sizes respond to the treatment, only some estimates still hold."""
         size = self.verdict.size
         if size is None or size.spares == "none" or (response.model and response.by_size):
@@ -160,7 +160,7 @@ class Analysis:
         return getattr(self.experiment, "reachable", True)
 
 
-def check_design(experiment: Experiment, request: Request) -> Analysis:
+def check_design(experiment: Experiment, request: Request) -> CheckedExperiment:
     """Bind the design to the data, and test whether it could have drawn these treatments."""
     design = request.design
     check(experiment.names.options)
@@ -169,12 +169,12 @@ def check_design(experiment: Experiment, request: Request) -> Analysis:
     assignment = bind_design(experiment, design)
     if request.slots:
         check_slots(assignment, request.slots)
-    return Analysis(assignment, judge(assignment, design), request.without_columns())
+    return CheckedExperiment(assignment, judge(assignment, design), request.without_columns())
 
 
 def analyse(
     df: Any, request: Request, ranked_by: str | None = "score", several: bool = False
-) -> Analysis:
+) -> CheckedExperiment:
     """Read a frame, and check its design."""
     roles = assign_roles(df, request, ranked_by, several)
     return check_design(read_experiment(df, roles, request), request)
@@ -196,7 +196,7 @@ def _describe(assignment: Assignment) -> dict[str, Any]:
     counts, rows, w = np.bincount(experiment.sizes), experiment.row_counts, experiment.weights
     y, names = experiment.outcome, experiment.names
     totals = experiment.totals(y)
-    unit_weight = float(rows.sum() if w is None else rows @ experiment.shared(w))
+    unit_weight = float(rows.sum() if w is None else rows @ experiment.per_cluster(w))
     return {
         "sizes": {size: int(counts[size]) for size in np.flatnonzero(counts).tolist()},
         "weight": experiment.total_weight,

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import NEXT_EXPERIMENT
 from qinikit._core.curve import area_difference, largest_z
 from qinikit._core.fit import Fit
@@ -47,7 +47,7 @@ class _Choice:
     optional: bool = False  # whether the regression could be trusted too, where IPW is taken
 
 
-def choose(analysis: Analysis, fit: Fitter) -> tuple[Estimator, str]:
+def choose(analysis: CheckedExperiment, fit: Fitter) -> tuple[Estimator, str]:
     """Scores under comparison share one estimator, which all of them can support."""
     scores = range(len(analysis.names.scores))
     choices = [_choose(analysis, fit, score) for score in scores]
@@ -78,7 +78,7 @@ def enough_matches(fit: Fit) -> bool:
     # With several arms, nothing can take its place.
     least = 0 if fit.analysis.assignment.several_arms else ENOUGH
     enough = not intervals.poor_overlap and intervals.effective[known].min(initial=np.inf) >= least
-    return bool(enough) or fit.analysis.assignment.exact
+    return bool(enough) or fit.analysis.assignment.assigns_whole_policies
 
 
 def _error(fit: Fit) -> float:
@@ -101,12 +101,12 @@ def overrules(looser: Fit, regression: Fit) -> bool:
     return any(largest_z(replace(a, bias=None), b) > ALARM for a, b in pairs)
 
 
-def _choose(analysis: Analysis, fit: Fitter, score: int) -> _Choice:
+def _choose(analysis: CheckedExperiment, fit: Fitter, score: int) -> _Choice:
     if analysis.largest == 1:
         return _Choice(IPW, "Each cluster has one unit, so there is no interference to allow for.")
     if analysis.assignment.whole_clusters:
         return _Choice(IPW, "Whole clusters were treated, so they can be compared with no model.")
-    if analysis.assignment.exact:
+    if analysis.assignment.assigns_whole_policies:
         return _Choice(
             IPW, "The clusters were given the policies themselves, so no model is needed."
         )

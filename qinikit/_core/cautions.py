@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from qinikit import _limits
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.curve import check_dense
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import FEW_CLUSTERS, Intervals
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit._support import ESTIMATORS, Option, check
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
@@ -23,7 +23,7 @@ NEXT_EXPERIMENT = (
 )
 
 
-def highest_beta(analysis: Analysis) -> int:
+def highest_beta(analysis: CheckedExperiment) -> int:
     """The highest order that the limits allow, short of the largest cluster's size."""
     largest = analysis.largest
     most = min(_limits.MAX_BETA, _limits.MAX_SIZE_TIMES_BETA // largest)
@@ -39,10 +39,12 @@ def highest_beta(analysis: Analysis) -> int:
 @summed
 def _varies_within_clusters(assignment: Assignment) -> int:
     p, experiment = assignment.propensity, assignment.experiment
-    return int(np.ndim(p) and np.abs(experiment.shared(p)[experiment.cluster] - p).max() > 1e-12)  # type: ignore
+    return int(
+        np.ndim(p) and np.abs(experiment.per_cluster(p)[experiment.cluster] - p).max() > 1e-12  # type: ignore
+    )
 
 
-def check_suits(estimator: Estimator, analysis: Analysis) -> None:
+def check_suits(estimator: Estimator, analysis: CheckedExperiment) -> None:
     names, largest, beta = analysis.names, analysis.largest, estimator.order
     if 1 < beta < largest and beta > highest_beta(analysis):
         raise QiniError(
@@ -69,7 +71,7 @@ def check_suits(estimator: Estimator, analysis: Analysis) -> None:
         )
 
 
-def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
+def why_unidentified(analysis: CheckedExperiment, estimator: Estimator) -> str:
     """What the design cannot show, and what these data can answer."""
     designs, sizes = analysis.assignment.designs, sorted(analysis.sizes)
     naive = analysis.names.naive_call
@@ -103,7 +105,7 @@ def why_unidentified(analysis: Analysis, estimator: Estimator) -> str:
             f"fewer does to a cluster. These data identify only {naive}, which assumes "
             f"that units do not affect each other. {NEXT_EXPERIMENT}"
         )
-    most = analysis.assignment.most
+    most = analysis.assignment.max_treated
     if stuck and most < math.inf:
         return (
             f"Clusters of the sizes {listing(stuck)} are always treated whole, so nothing shows "

@@ -17,7 +17,7 @@ from qinikit._core.intervals import (
     ANYTHING,
     Estimate,
     Intervals,
-    Tails,
+    TailShape,
     intervals_of,
     normal_quantile,
 )
@@ -27,7 +27,7 @@ from qinikit._core.variance import Sampling, shared_products
 from qinikit._errors import Caution, QiniError
 from qinikit._limits import MAX_DENSE_POINTS
 from qinikit._once import once
-from qinikit._parts import per_part, summed
+from qinikit._partitions import per_partition, summed
 from qinikit._threads import one_thread
 from qinikit.designs._assignment import Assignment
 
@@ -49,12 +49,12 @@ class Curve:
     unseen: Floats  # outcome that poor overlap could hide
     bias: Bias | None = None
     possible: tuple[float, float] = ANYTHING
-    tails: Tails | None = None  # where they were judged on another curve
+    tails: TailShape | None = None  # where they were judged on another curve
     one_event: Any = 0.0  # at each point, what one more event of a rare outcome could add
 
     @cached_property
     def intervals(self) -> Intervals:
-        tails = self.tails or Tails.of(self.sums, self.area_sums, self.sampling.n)
+        tails = self.tails or TailShape.of(self.sums, self.area_sums, self.sampling.n)
         beyond_noise = self.unseen, self.bias, self.possible, self.identified, self.exact
         return intervals_of(self.sums, self.sampling, tails, *beyond_noise, self.one_event)
 
@@ -62,9 +62,9 @@ class Curve:
     def area(self) -> Estimate:
         return self.figure(self.area_sums, area_weights(self.fractions)).estimate()
 
-    def figure(self, sums: Sums, weights: Floats, tails: Tails | None = None) -> Intervals:
+    def figure(self, sums: Sums, weights: Floats, tails: TailShape | None = None) -> Intervals:
         """A weighted sum over the points, from the sums of each cluster's own."""
-        tails = tails or Tails.of(sums, sums, self.sampling.n)
+        tails = tails or TailShape.of(sums, sums, self.sampling.n)
         unseen, bias = (
             np.abs(weights) @ self.unseen,
             self.bias and self.bias.combined(weights[None]),
@@ -83,7 +83,7 @@ class Curve:
         return both.figure(sums, weights, self.intervals.tails)
 
 
-@per_part
+@per_partition
 def difference(first: Terms, second: Terms, times: float) -> Terms:
     return Difference(first.layout, first, second, times)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from qinikit._arrays import Floats, Numbers
 from qinikit._core import auto, penalty, selection
-from qinikit._core.analysis import Analysis, Grid
+from qinikit._core.analysis import CheckedExperiment, Grid
 from qinikit._core.cautions import cautions_of, check_suits, why_unidentified
 from qinikit._core.fit import Cuts, Fit, cut_at, cut_ranking
 from qinikit._core.responses import Response, bounded, residuals
@@ -18,7 +18,7 @@ from qinikit.estimators._rule import Estimator
 
 
 def estimate(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     estimator: Estimator | str,
     score: int = 0,
     n_points: int | None = None,
@@ -44,7 +44,7 @@ def estimate(
 
 
 def fit_curve(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     estimator: Estimator,
     score: int,
     n_points: int | None = None,
@@ -69,7 +69,7 @@ def fit_curve(
 
 
 def fit_at(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     estimator: Estimator,
     responses: list[Response],
     cuts: Cuts,
@@ -91,7 +91,9 @@ def refit(fit: Fit, amounts: Numbers, fractions: Floats | None = None, ties: str
     return fit_at(fit.analysis, fit.estimator, fit.responses, cuts)
 
 
-def _choose(analysis: Analysis, rule: str, centred: bool) -> tuple[Estimator, dict[str, Any]]:
+def _choose(
+    analysis: CheckedExperiment, rule: str, centred: bool
+) -> tuple[Estimator, dict[str, Any]]:
     """One estimator for all the call's scores, and what a `Fit` is to say of the choice."""
     key, fit = (rule, centred), partial(fit_curve, analysis, centred=centred)
     if key not in analysis.shared.choices and rule == "auto":
@@ -104,7 +106,7 @@ def _choose(analysis: Analysis, rule: str, centred: bool) -> tuple[Estimator, di
 
 
 def _penalised(
-    analysis: Analysis, estimator: Estimator, responses: list[Response], cuts: Cuts
+    analysis: CheckedExperiment, estimator: Estimator, responses: list[Response], cuts: Cuts
 ) -> Fit:
     """The data set the penalty first. Then the curve itself sets the allowance for bias."""
     score, on_default_grid = cuts.axis.score, len(cuts.amounts) == analysis.default_points + 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Floats, Numbers
-from qinikit._core.analysis import Analysis, Grid, scale_of
+from qinikit._core.analysis import CheckedExperiment, Grid, scale_of
 from qinikit._core.curve import STEPS, Curve
 from qinikit._core.ranking import Axis, Ranking, UpgradeOrder, break_ties
 from qinikit._core.responses import Response
@@ -15,7 +15,7 @@ from qinikit._core.terms import Layout, active_clusters, lay_out
 from qinikit._errors import Caution
 from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.request import Request
-from qinikit._parts import per_part
+from qinikit._partitions import per_partition
 from qinikit.estimators._rule import Estimator
 
 
@@ -28,11 +28,11 @@ class Cuts:
     layout: Layout
 
 
-def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) -> Cuts:
+def cut_ranking(analysis: CheckedExperiment, score: int, n_points: int, centred: bool) -> Cuts:
     """Cut one score's ranking at a curve's points. All the call's estimators share the result."""
     known, trial = analysis.shared.cuts, analysis.assignment.policy_trial
     is_policy = analysis.names.ranked_by == "policy"
-    key = Grid(score, 1 if is_policy or trial else n_points, centred or analysis.skips_none)
+    key = Grid(score, 1 if is_policy or trial else n_points, centred or analysis.keep_zero_clusters)
     if key not in known:
         axis = analysis.axes[score]
         if trial:
@@ -50,7 +50,7 @@ def cut_ranking(analysis: Analysis, score: int, n_points: int, centred: bool) ->
 
 
 def cut_at(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     axis: Axis,
     centred: bool,
     amounts: Numbers,
@@ -63,7 +63,7 @@ def cut_at(
     """
     fractions = amounts / axis.total if fractions is None else fractions
     ranking, request = axis.upgrades.rank(amounts), analysis.request
-    skip = not (centred or analysis.skips_none or analysis.names.unit)
+    skip = not (centred or analysis.keep_zero_clusters or analysis.names.unit)
     skip &= not analysis.assignment.may_not_identify
     upgrades, at = axis.upgrades, ranking
     if (ties or request.ties) == "random" and ranking.splits_ties:
@@ -76,7 +76,7 @@ def cut_at(
     return Cuts(axis, amounts, fractions, ranking, layout)
 
 
-@per_part
+@per_partition
 def _lay_out(
     experiment: Experiment, upgrades: UpgradeOrder, ranking: Ranking, fractions: Floats, skip: bool
 ) -> Layout:
@@ -89,7 +89,7 @@ def _lay_out(
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    analysis: Analysis
+    analysis: CheckedExperiment
     estimator: Estimator
     responses: list[Response]  # the outcome, and any cost
     cuts: Cuts

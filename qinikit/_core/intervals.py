@@ -86,14 +86,14 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Tails:
+class TailShape:
     """How the terms depart from normal. All points of a curve share one judgement of this."""
 
     one_more: float  # what one more typical cluster would add to the mean
     skew: float  # the size of the mean's skewness
 
     @staticmethod
-    def of(sums: Sums, figure: Sums, n: int) -> "Tails":
+    def of(sums: Sums, figure: Sums, n: int) -> "TailShape":
         """Judge the tails from the sums at all points, and from those of one figure, such as the
         area.
         """
@@ -103,7 +103,9 @@ class Tails:
             mean, squares = figure.total[0] / n, figure.squares[0]
             second = squares - n * mean**2
             skew = abs(figure.cubes[0] - 3 * mean * squares + 2 * n * mean**3) / second**1.5
-        return Tails(float(one_more), float(skew) if second > 1e-8 * squares and skew < 2 else 0.0)
+        return TailShape(
+            float(one_more), float(skew) if second > 1e-8 * squares and skew < 2 else 0.0
+        )
 
     @property
     def skewed(self) -> bool:
@@ -125,7 +127,7 @@ class Intervals:
     too_few: Bools  # where too few clusters carry the weight
     few_events: Bools  # where that is because a rare outcome has few events in one arm
     poor_overlap: bool  # whether poor overlap is among the reasons
-    tails: Tails
+    tails: TailShape
 
     @property
     def widened(self) -> Bools:
@@ -174,7 +176,7 @@ def refuse_overflow(sums: Sums) -> None:
 def intervals_of(
     sums: Sums,
     sampling: Sampling,
-    tails: Tails,
+    tails: TailShape,
     unseen: Any,
     bias: Bias | None,
     possible: tuple[float, float],

@@ -133,7 +133,7 @@ def rare_draws(
     arm and rarity: of those treated at each point, and last of them all. Both add up over clusters.
     """
     experiment, found = assignment.experiment, dict[str, Any](drawn=set(), outcome={})
-    if assignment.exact:
+    if assignment.assigns_whole_policies:
         return found
     p = assignment.propensity
     chances = assignment.arm_chances() if assignment.several_arms else [1 - p, p]

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Floats, Ints, merged
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.bias import ALLOWANCE, Prior
 from qinikit._core.curve import Curve
 from qinikit._core.fit import Fit
 from qinikit._core.responses import Response
 from qinikit._core.terms import Layout
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.estimators._regression import bends
@@ -168,7 +168,7 @@ def _measured_prior(
 
 
 def set_priors(
-    analysis: Analysis, estimator: Estimator, responses: list[Response], layout: Layout
+    analysis: CheckedExperiment, estimator: Estimator, responses: list[Response], layout: Layout
 ) -> list[Response]:
     """The responses, each with its prior. Any score's layout gives the same."""
     ridge, n, key = estimator.ridge, analysis.n_clusters, estimator.name
@@ -177,7 +177,9 @@ def set_priors(
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
             sums = [_prior_sums(analysis.assignment, ridge, layout, r.values) for r in responses]
         analysis.shared.priors[key] = [
-            _measured_prior(own, response, n, ridge.n_shapes, analysis.assignment.most < np.inf)
+            _measured_prior(
+                own, response, n, ridge.n_shapes, analysis.assignment.max_treated < np.inf
+            )
             for own, response in zip(sums, responses, strict=True)
         ]
     return [

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Floats, Ints
-from qinikit._core.analysis import Analysis, Centring
+from qinikit._core.analysis import Centring, CheckedExperiment
 from qinikit._core.augmentation import augment, cluster_folds
 from qinikit._core.bias import Prior
 from qinikit._core.intervals import ANYTHING
 from qinikit._inputs.experiment import Experiment, observed
-from qinikit._parts import per_part, summed
+from qinikit._partitions import per_partition, summed
 from qinikit.estimators._rule import Estimator
 
 #: Events are rare if one is this many times the totals' spread: for a 0/1 total, 1 in 10 or fewer.
@@ -34,7 +34,7 @@ class Response:
     constant: bool = False  # whether no treatment moves any total, so that all gains are 0
 
 
-def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[Response]:
+def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) -> list[Response]:
     """The outcome and any cost, less the user's model or a mean.
 
     With neither a model nor `centred`, they are returned as they are.
@@ -76,12 +76,12 @@ def residuals(analysis: Analysis, estimator: Estimator, centred: bool) -> list[R
     return known[key]
 
 
-@per_part
+@per_partition
 def _zeros(experiment: Experiment) -> Floats:
     return np.zeros(experiment.n_units)
 
 
-def _with_rarity(analysis: Analysis, role: str, response: Response) -> Response:
+def _with_rarity(analysis: CheckedExperiment, role: str, response: Response) -> Response:
     if role not in analysis.shared.rarity:
         found = _total_sums(analysis.experiment, role)
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
@@ -108,7 +108,7 @@ def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
     return {"sums": sums, "means": {float(means.min()), float(means.max())}}
 
 
-def bounded(analysis: Analysis, responses: list[Response]) -> list[Response]:
+def bounded(analysis: CheckedExperiment, responses: list[Response]) -> list[Response]:
     """The responses, with intervals that stop at what is possible. No cost is below 0."""
     ranges = (-analysis.most_gain, analysis.most_gain), (0, np.inf)
     return [replace(r, possible=ends) for r, ends in zip(responses, ranges, strict=False)]
@@ -136,7 +136,7 @@ def _weighted_sums(experiment: Experiment, by_size: bool, *plain: Floats) -> Flo
     return np.array([experiment.weighted(values).sum() for values in (shares, *plain)])
 
 
-@per_part
+@per_partition
 def _less(experiment: Experiment, by_size: bool, values: Floats, mean: float) -> Floats:
     return values - mean * _shares(experiment, by_size)
 
@@ -164,7 +164,7 @@ def _fold_sums(
     return np.array([np.bincount(fold, column, folds) for column in columns], float)
 
 
-@per_part
+@per_partition
 def _less_by_fold(
     experiment: Experiment, by_unit: bool, fold: Ints, values: Floats, means: Floats
 ) -> Floats:

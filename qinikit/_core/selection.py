@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.auto import Fitter
 from qinikit._core.cautions import highest_beta
 from qinikit._core.curve import Curve, pointwise_difference
@@ -34,13 +34,13 @@ class Choice:
     table: pd.DataFrame  # one row for each β that was looked at
 
 
-def choose_beta(rule: str, analysis: Analysis, fit: Fitter) -> Choice:
+def choose_beta(rule: str, analysis: CheckedExperiment, fit: Fitter) -> Choice:
     """The highest that any of the call's scores needs."""
     choices = [_choose(rule, analysis, fit, score) for score in range(len(analysis.names.scores))]
     return max(choices, key=lambda choice: choice.beta)
 
 
-def _choose(rule: str, analysis: Analysis, fit: Fitter, score: int) -> Choice:
+def _choose(rule: str, analysis: CheckedExperiment, fit: Fitter, score: int) -> Choice:
     def curve_of(estimator: Estimator) -> Curve:
         return fit(estimator, score, N_POINTS).gain
 

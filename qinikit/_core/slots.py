@@ -58,11 +58,11 @@ def check_slots(assignment: Assignment, slots: int) -> None:
             f"slots={slots}, but no cluster has more than {largest} {units}. Pass slots={largest}."
         )
     for design in assignment.designs:
-        if slots > design._most:
+        if slots > design._max_treated:
             raise QiniError(
-                f"slots={slots}, but {design!r} never treats more than {design._most} in a "
+                f"slots={slots}, but {design!r} never treats more than {design._max_treated} in a "
                 "cluster, so these data cannot show what more would do. "
-                f"Pass slots={design._most}."
+                f"Pass slots={design._max_treated}."
             )
 
 

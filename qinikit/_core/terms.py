@@ -170,7 +170,7 @@ def _columns(block: Block, n_points: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps(Terms):
+class TermIncrements(Terms):
     """The terms under the score's policies, held as one step for each unit."""
 
     layout: Layout
@@ -209,12 +209,12 @@ class Steps(Terms):
                 yield ranking.at_points(running(by_tier.reshape(-1, n)[1:]))
 
 
-def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> Steps:
+def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> TermIncrements:
     """Run a rule, which gives a block's (M + 1, n) terms, over the whole layout."""
     return _summed(layout, (_at_cuts_only(terms_of(block), block) for block in layout.blocks))
 
 
-def _summed(layout: Layout, terms: Iterator[Floats]) -> Steps:
+def _summed(layout: Layout, terms: Iterator[Floats]) -> TermIncrements:
     ranking = layout.ranking
     by_tier = np.zeros((4, ranking.n_cuts))
     all_steps: list[Floats] = []
@@ -237,7 +237,7 @@ def _summed(layout: Layout, terms: Iterator[Floats]) -> Steps:
     # Where every term has returned to 0, the running sums leave only rounding behind.
     real = ~(magnitude <= 1e-13 * np.maximum.accumulate(magnitude))
     sums = Sums(total, squares, magnitude).where(real)
-    return Steps(layout, all_steps, np.concatenate(origins), sums)
+    return TermIncrements(layout, all_steps, np.concatenate(origins), sums)
 
 
 def _at_cuts_only(terms: Floats, block: Block) -> Floats:
@@ -284,7 +284,11 @@ class Difference(Terms):
 
     def sums(self, nuisance: Any = None) -> Sums:
         first, second = self.first, self.second
-        if isinstance(first, Steps) and isinstance(second, Steps) and first.layout is second.layout:
+        if (
+            isinstance(first, TermIncrements)
+            and isinstance(second, TermIncrements)
+            and first.layout is second.layout
+        ):
             pairs = zip(first.steps, second.steps, strict=True)
             gains = (running(a - self.times * b) for a, b in pairs)
             return _summed(first.layout, gains).sums(nuisance)

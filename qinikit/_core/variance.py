@@ -9,7 +9,7 @@ import numpy as np
 from qinikit._arrays import Floats, Ints
 from qinikit._core.terms import Sums
 from qinikit._inputs.experiment import Experiment
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._assignment import Assignment
 
 _CELLS = 2**22

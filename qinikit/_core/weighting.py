@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Block, Bools, Floats, Numbers
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.bias import Bias, missed_shapes
 from qinikit._core.curve import Curve, curve_sums
 from qinikit._core.fit import Cuts, cut_at
@@ -15,12 +15,12 @@ from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
 from qinikit._core.ranking import Axis
 from qinikit._core.responses import Response
 from qinikit._core.terms import AtRandom, Layout, Terms, take_steps
-from qinikit._parts import per_part, summed
+from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
 
 
-@per_part
+@per_partition
 def weight_clusters(
     assignment: Assignment,
     estimator: Estimator,
@@ -97,7 +97,7 @@ def _one_event(response: Response, sums: dict[str, Any], n: int) -> Floats | flo
 
 
 def attach_intervals(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     estimator: Estimator,
     response: Response,
     cuts: Cuts,
@@ -158,7 +158,7 @@ def _unidentified(
 
 
 def mean_gains(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     estimator: Estimator,
     responses: list[Response],
     axis: Axis,

@@ -15,7 +15,7 @@ from qinikit._errors import is_number
 from qinikit._inputs.clusters import label_ranks
 from qinikit._inputs.columns import to_column
 from qinikit._inputs.experiment import Experiment
-from qinikit._parts import per_part, summed
+from qinikit._partitions import per_partition, summed
 
 #: Up to this many clusters their labels are collected, so that the folds are those of pandas.
 MOST_LABELS = 2_000_000
@@ -53,7 +53,7 @@ def _folds(partitions: Any, folds: int, seed: int) -> Ints:
 cluster_folds.register(Partitions, _folds)
 
 
-@per_part
+@per_partition
 def _hashed_folds(experiment: Experiment, ids: pd.DataFrame, folds: int, seed: int) -> Ints:
     if not ids.shape[1]:  # each row is a cluster, and has no label
         return np.random.default_rng([seed, 2]).permutation(experiment.n_clusters) % folds
@@ -79,6 +79,6 @@ def _with_folds(known: pd.Series, piece: Piece) -> Piece:
     return replace(piece, ids=piece.ids.assign(fold=known.reindex(labels).to_numpy()))
 
 
-@per_part
+@per_partition
 def _kept_folds(ids: pd.DataFrame) -> Ints:
     return ids["fold"].to_numpy()

@@ -1,4 +1,4 @@
-"""The stand-ins that `per_part` and `summed` look for, and how a sum over them is run."""
+"""The stand-ins that `per_partition` and `summed` look for, and how a sum over them is run."""
 
 import secrets
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from qinikit._core.responses import Response
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Experiment, Names
 from qinikit._inputs.rows import Missing
-from qinikit._parts import Partitioned
+from qinikit._partitions import Partitioned
 from qinikit.designs._assignment import Assignment
 
 

@@ -15,7 +15,7 @@ from qinikit._core.ranking import Ranking, UpgradeOrder, rank_sorted, upgrades_o
 from qinikit._dask.partitions import Lazy, Partitions
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Experiment
-from qinikit._parts import per_part, summed
+from qinikit._partitions import per_partition, summed
 
 #: One score in this many becomes an edge, so a bin holds about as many.
 _SPACING = 2_000
@@ -70,7 +70,7 @@ def _fetch(lows: Numbers, highs: Numbers, upgrades: UpgradeOrder) -> Counted:
     )
 
 
-@per_part
+@per_partition
 def _upgrades(experiment: Experiment) -> UpgradeOrder:
     return upgrades_of(experiment, 0, False)
 

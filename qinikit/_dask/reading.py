@@ -75,7 +75,7 @@ def _read_rows(roles: Roles, request: Request, arms: Arms, partition: pd.DataFra
     except NoRows:
         return Piece(None, None, (0, len(partition), 0))
     experiment = experiment_of(rows, roles, request, arms)
-    first = experiment.shared(np.arange(experiment.n_units))
+    first = experiment.per_cluster(np.arange(experiment.n_units))
     columns = [rows.columns[code] for code in roles["cluster"]]
     ids = [c.values[first] if c.labels is None else c.labels[c.values[first]] for c in columns]
     small: Any = experiment.cluster.astype(np.int32)  # widened again for each task

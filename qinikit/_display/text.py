@@ -36,7 +36,7 @@ class Text(str):
         return html.frame(self.markup)
 
 
-class Lazy:
+class LazyText:
     """A text that is written when it is first read. It is saved and copied as the text itself."""
 
     def __init__(self, write: Callable[[], str]) -> None:
@@ -57,8 +57,8 @@ class Lazy:
         return str, (text,)
 
 
-def read(text: Lazy | str) -> str:
-    return text.read() if isinstance(text, Lazy) else text
+def read(text: LazyText | str) -> str:
+    return text.read() if isinstance(text, LazyText) else text
 
 
 def _lines(text: str, width: int = WIDTH) -> list[str]:

@@ -10,7 +10,7 @@ from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import Caution
 from qinikit._inputs.clusters import label_ranks
 from qinikit._inputs.roles import Roles
-from qinikit._parts import per_part
+from qinikit._partitions import per_partition
 from qinikit._support import Option
 
 #: Marks a field that does not hold one value for each unit. `Experiment.take` slices all others.
@@ -112,13 +112,13 @@ class Experiment:
         """Each cluster's sampling weight, scaled so that they add up to Kish's effective number."""
         if self.weights is None or not np.ptp(self.weights):
             return None
-        weights = self.shared(self.weights) / self.weights.max()
+        weights = self.per_cluster(self.weights) / self.weights.max()
         return weights * weights.sum() / (weights @ weights)
 
     @cached_property
     def total_weight(self) -> float:
         """The weight of all clusters, even those left out; with no weights, their number."""
-        own = self.n_clusters if self.weights is None else self.shared(self.weights).sum()
+        own = self.n_clusters if self.weights is None else self.per_cluster(self.weights).sum()
         return float(own + self.names.left_out.clusters)
 
     @cached_property
@@ -173,7 +173,7 @@ class Experiment:
             return self.sizes * values
         return np.bincount(self.cluster, values).astype(np.float64, copy=False)
 
-    def shared(self, values: Numbers) -> Numbers:
+    def per_cluster(self, values: Numbers) -> Numbers:
         """Each cluster's value of something that its units have in common, (N,)."""
         found = np.empty(self.n_clusters, values.dtype)
         found[self.cluster] = values
@@ -220,7 +220,7 @@ class Experiment:
         return np.lexsort([*(column[rows] for column in self._contents()), cluster])
 
 
-@per_part
+@per_partition
 def observed(experiment: Experiment, role: str, by_unit: bool) -> Floats:
     """The outcome or the cost. To weight a unit by its own coin takes only its own outcome."""
     if role == "outcome" and by_unit and experiment.spilled is not None:

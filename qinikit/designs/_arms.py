@@ -120,7 +120,7 @@ class WholeArmAssignment(ArmAssignment):
         return []
 
     def untreated_chance(self) -> Floats:
-        return self.experiment.shared(np.broadcast_to(self.by_arm[0], self.experiment.n_units))
+        return self.experiment.per_cluster(np.broadcast_to(self.by_arm[0], self.experiment.n_units))
 
     def pair_covariance(self) -> Floats:
         untreated = self.untreated_chance()
@@ -139,7 +139,7 @@ class WholeArmAssignment(ArmAssignment):
         w = experiment.effective_weights
         w = np.ones(len(drawn)) if w is None else w
         for arm, label in enumerate(experiment.names.arms):
-            p = experiment.shared(np.broadcast_to(self.by_arm[arm], experiment.n_units))
+            p = experiment.per_cluster(np.broadcast_to(self.by_arm[arm], experiment.n_units))
             count, expected = w @ (drawn == arm), w @ p
             seen = f"{count:,.0f} clusters drew {label!r}, where {expected:,.1f} are expected"
             z = count_z(float(count), float(expected), float(w @ (p * (1 - p))))

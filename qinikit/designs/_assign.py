@@ -16,7 +16,7 @@ from qinikit._inputs.treatment import read_eligible
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowsToAssign:
     index: pd.Index | None
     cluster: Ints  # (n,) in the order of the labels
     stratum: Ints | None  # (N,) where the draws are to be balanced
@@ -87,7 +87,7 @@ def _predicted(df: Any, model: Scorer, may: Bools) -> Floats:
 
 def read_rows(
     df: Any, seed: int, balance: bool, cluster: Any, strata: Any, eligible: Any, score: Any = None
-) -> Rows:
+) -> RowsToAssign:
     need_positions(df, "assign")
     known, stratum = header(df), None
     if strata is not None and not balance:
@@ -114,4 +114,4 @@ def read_rows(
     if index is not None and not index.is_unique:
         warn(["The frame's index repeats labels, so a join would multiply rows. Reset it."])
     rng = np.random.default_rng([whole("seed", seed, 0), 5])
-    return Rows(index, codes, stratum, may, score, rng)
+    return RowsToAssign(index, codes, stratum, may, score, rng)

@@ -50,13 +50,15 @@ class Assignment(ABC):
     whole_clusters = False
 
     @property
-    def exact(self) -> bool:
+    def assigns_whole_policies(self) -> bool:
         """Whether clusters were given whole policies, so that IPW shows those, and no others."""
         return self.whole_clusters or self.policy_trial is not None
 
     @property
     def may_not_identify(self) -> bool:
-        return self.exact or any(d.fixed or set(d.shares) <= {0, 1} for d in self.designs)
+        return self.assigns_whole_policies or any(
+            d.fixed or set(d.shares) <= {0, 1} for d in self.designs
+        )
 
     # Of all the rows.
 
@@ -126,7 +128,7 @@ class Assignment(ABC):
         if scores is None and weights is None:
             return None
         ones = np.ones((experiment.n_clusters, 1))
-        w = ones if weights is None else experiment.shared(weights)[:, None]
+        w = ones if weights is None else experiment.per_cluster(weights)[:, None]
         if scores is None or isinstance(scores, np.ndarray):
             z = ones if scores is None else np.hstack([ones, scores])
             return np.hstack([z, w * z])
@@ -175,9 +177,9 @@ class Assignment(ABC):
         return weights[1:] - weights[0]
 
     @property
-    def most(self) -> float:
+    def max_treated(self) -> float:
         """The most units that every stratum's design treats in a cluster. Only `Counts` caps it."""
-        return min((design._most for design in self.designs), default=np.inf)
+        return min((design._max_treated for design in self.designs), default=np.inf)
 
     def reach(self, rows: Ints) -> Any:
         """The most units that the design sets out to treat in each column's cluster."""

@@ -10,12 +10,12 @@ from qinikit._errors import QiniError, listing
 from qinikit._inputs.columns import plain_label
 from qinikit._inputs.experiment import Experiment, Names
 from qinikit._inputs.treatment import Arms
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._arms import ArmAssignment, WholeArmAssignment
 from qinikit.designs._assignment import Assignment, CoinAssignment, unit_strata
 from qinikit.designs._design import Design, Saturation, WholeClusters, as_design, is_coins
 from qinikit.designs._saturation import CountAssignment
-from qinikit.designs._tally import LOOSEST, Tally, count, impossible, scatter
+from qinikit.designs._tally import LOOSEST, CountTable, count, impossible, scatter
 from qinikit.designs._verdict import recognise
 
 _MOST_SHARES = 100
@@ -55,13 +55,13 @@ def _bind_shares(
     """Designs in which a cluster draws a share: as given, or else read from the saturation."""
     names = experiment.names
     if given is None:
-        tally = Tally.of(count(experiment, strata))
+        tally = CountTable.of(count(experiment, strata))
         designs = [_read(tally.where(tally.stratum == g), names) for g in range(len(strata) or 1)]
         misses = scatter(tally, designs)
     else:
         designs, misses = [as_design(one) for one in given], 0.0
         if names.saturation or any(design.fixed for design in designs):
-            tally = Tally.of(count(experiment, strata))
+            tally = CountTable.of(count(experiment, strata))
             if names.saturation:
                 _check_shares(tally, designs, names)
             _check_counts(tally, designs, names)
@@ -139,7 +139,7 @@ def _observed(experiment: Experiment, strata: tuple[Any, ...]) -> Floats:
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _read(tally: Tally, names: Names) -> Design:
+def _read(tally: CountTable, names: Names) -> Design:
     shares, index = np.unique(tally.share, return_inverse=True)
     if len(shares) > _MOST_SHARES or (len(shares) > 10 and tally.n.sum() < 3 * len(shares)):
         raise QiniError(
@@ -159,7 +159,7 @@ def _read(tally: Tally, names: Names) -> Design:
     return Saturation(dict(zip(shares.tolist(), chances.tolist(), strict=True)), bool(fixed))
 
 
-def _check_counts(tally: Tally, designs: Sequence[Design], names: Names) -> None:
+def _check_counts(tally: CountTable, designs: Sequence[Design], names: Names) -> None:
     odd = tally.where(impossible(tally, designs))
     if len(odd.k):
         fix = (
@@ -174,7 +174,7 @@ def _check_counts(tally: Tally, designs: Sequence[Design], names: Names) -> None
         )
 
 
-def _check_shares(tally: Tally, designs: Sequence[Design], names: Names) -> None:
+def _check_shares(tally: CountTable, designs: Sequence[Design], names: Names) -> None:
     for g, design in enumerate(designs):
         seen = np.unique(tally.share[tally.stratum == g])
         foreign = seen[np.abs(seen[:, None] - design.shares).min(axis=1) > 1e-6]

@@ -10,14 +10,14 @@ import pandas as pd
 
 from qinikit._arrays import Floats, Ints, Numbers
 from qinikit._inputs.experiment import Experiment, Names, take_rows
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._design import binomial
 from qinikit.designs._tally import (
     INDEPENDENCE,
     TREATED_SHARE,
     Check,
-    Tally,
+    CountTable,
     check_counts,
     count,
     count_z,
@@ -25,7 +25,7 @@ from qinikit.designs._tally import (
 )
 
 #: Stricter than the other checks, as there may be dozens of covariates.
-BALANCE_ALARM = 0.00001
+BALANCE_FALSE_ALARM_RATE = 0.00001
 _CHUNK = 2**15
 
 
@@ -139,8 +139,8 @@ def _cluster_trend_sums(assignment: Assignment, residual: Floats, values: Number
         centred = w * (means - w @ means / w.sum())
         if not np.abs(centred).max() > 1e-9 * np.abs(means).max():
             return np.zeros(3)
-        terms = centred * experiment.shared(residual)
-        v = experiment.shared(np.broadcast_to(p * (1 - p), len(values)))
+        terms = centred * experiment.per_cluster(residual)
+        v = experiment.per_cluster(np.broadcast_to(p * (1 - p), len(values)))
         return np.array([terms.sum(), terms @ terms, centred**2 @ v])
 
 
@@ -156,7 +156,9 @@ def run_checks(assignment: Assignment, size_responds: bool) -> list[Check]:
     if "own" in found:
         checks = list(found["own"])
     elif assignment.designs:
-        checks = check_counts(Tally.of(found["counts"]), assignment.designs, assignment.estimated)
+        checks = check_counts(
+            CountTable.of(found["counts"]), assignment.designs, assignment.estimated
+        )
     else:
         checks = [] if assignment.estimated else _shares(found, names)
         if not any(check.fails for check in checks):  # a wrong propensity would trip the rest too
@@ -179,7 +181,7 @@ def run_checks(assignment: Assignment, size_responds: bool) -> list[Check]:
     def balance(kind: str, name: str, z: float) -> Check:
         seen = f"the {kind} {name!r} differs between treated and untreated units"
         title = f"gaps in {name}" if "gaps" in kind else name
-        return Check(f"balance of {title}", z, seen, False, advice, BALANCE_ALARM)
+        return Check(f"balance of {title}", z, seen, False, advice, BALANCE_FALSE_ALARM_RATE)
 
     checks += [
         balance(key[1], key[2], _trend(sums)) for key, sums in found.items() if key[0] == "balance"
@@ -215,7 +217,7 @@ def _level_trend(assignment: Assignment, level: Ints) -> float:
     if pairs is not None:
         cell, keys = pd.factorize(experiment.cluster.astype(np.int64) * len(share) + level)
         (cluster, own), sizes = np.divmod(keys, len(share)), experiment.sizes
-        pairs, sums = pairs * experiment.shared(w**2 * ones), experiment.totals(residual)
+        pairs, sums = pairs * experiment.per_cluster(w**2 * ones), experiment.totals(residual)
         by_row, counts = pairs[experiment.cluster], np.bincount(cell) * 1.0
         by_design += squares(own, counts, sizes[cluster], pairs * sizes**2, pairs[cluster])
         by_design -= squares(level, ones, ones, by_row, by_row)
@@ -280,7 +282,7 @@ def _capped(sizes: dict[int, int], most: int, p: float) -> list[Check]:
     larger = {size: n for size, n in sizes.items() if size > most}
     expected = sum(n * binomial(size, p)[most + 1 :].sum() for size, n in larger.items())
     chance = math.exp(-min(expected, 600))  # at most this, that coins give none
-    if chance >= BALANCE_ALARM:
+    if chance >= BALANCE_FALSE_ALARM_RATE:
         return []
     seen = f"no cluster has more than {most} treated, where coins would give about {expected:,.0f}"
     return [Check("largest count", NormalDist().inv_cdf(chance / 2), f"{seen} such clusters", True)]

@@ -185,7 +185,7 @@ def count_distribution(design: Design, size: int, scatter: float = 0.0) -> Count
     """
     f = design.count_chances(size)
     if not (design.fixed and design.shares and scatter):
-        return CountDistribution(f, f, int(min(size, design._most)))
+        return CountDistribution(f, f, int(min(size, design._max_treated)))
     realised = np.zeros(size + 1)
     for share, chance in zip(design.shares, design.chances, strict=True):
         # Misses follow a discrete Laplace distribution, whose long tails make no count a surprise.

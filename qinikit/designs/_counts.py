@@ -44,7 +44,7 @@ class Counts(Design):
         return self._counts
 
     @property
-    def _most(self) -> float:
+    def _max_treated(self) -> float:
         return self._counts[-1]
 
     @property

@@ -11,7 +11,7 @@ import pandas as pd
 from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import QiniError, between, warn, whole
 from qinikit._support import Option
-from qinikit.designs._assign import Rows, read_rows
+from qinikit.designs._assign import RowsToAssign, read_rows
 
 
 def log_choose(size: int) -> Floats:
@@ -120,7 +120,7 @@ class Design:
             return rows.frame(treated, {"saturation": np.full(n, self.shares[0])})
         return self._assigned(rows)
 
-    def _assigned(self, rows: Rows) -> pd.DataFrame:
+    def _assigned(self, rows: RowsToAssign) -> pd.DataFrame:
         uniforms = rows.rng.random(len(rows.cluster))[rows.eligible]
         drawn = np.array(self._draws)[drawn_from(self.chances, rows.uniforms())]
         treated = treat(self, drawn, rows.cluster[rows.eligible], uniforms)
@@ -135,7 +135,7 @@ class Design:
         return self.shares
 
     @property
-    def _most(self) -> float:
+    def _max_treated(self) -> float:
         """The most units that it sets out to treat in a cluster."""
         return math.inf
 
@@ -334,7 +334,7 @@ class WholeClusters(Design):
         super().__init__((0.0,) + (1.0,) * (len(chances) - 1), tuple(chances.values()), False)
         object.__setattr__(self, "_arms", tuple(chances))
 
-    def _assigned(self, rows: Rows) -> pd.DataFrame:
+    def _assigned(self, rows: RowsToAssign) -> pd.DataFrame:
         if not self._arms:
             return super()._assigned(rows)
         drawn = np.array(self._arms, object)[drawn_from(self.chances, rows.uniforms())]

@@ -7,7 +7,7 @@ from qinikit.designs._assignment import Assignment
 
 _SAMPLE = 2_000
 #: A chi-square of two degrees of freedom passes this once in 100,000 times.
-_ALARM = 23
+_RAMP_CHI_SQUARED = 23
 RAMP_ADVICE = (
     "If the test was ramped up, pass the period as strata=, and leave out any design, saturation "
     "or propensity that took the shares to be drawn at random."
@@ -29,14 +29,14 @@ def ramp_cautions(assignment: Assignment) -> list[Caution]:
     if experiment.saturation is None:
         share = experiment.counts[some] / experiment.sizes[some]
     else:
-        share = experiment.shared(experiment.saturation)[some]
+        share = experiment.per_cluster(experiment.saturation)[some]
     chance = experiment.totals(p)[some] / experiment.sizes[some] if np.ndim(p) else p  # type: ignore
     luck = share - chance - np.mean(share - chance)
     place = np.linspace(-1, 1, len(some))
     shapes = np.array([place, place**2 - np.mean(place**2)])
     # As in the checks of balance, the larger of two variances guards against a few outliers.
     variance = np.maximum(shapes**2 @ luck**2, (shapes**2).sum(axis=1) * np.mean(luck**2))
-    if np.ptp(luck) < 1e-9 or np.sum((shapes @ luck) ** 2 / variance) < _ALARM:
+    if np.ptp(luck) < 1e-9 or np.sum((shapes @ luck) ** 2 / variance) < _RAMP_CHI_SQUARED:
         return []
     first, middle, last = (f"{third.mean():.0%}" for third in np.array_split(share, 3))
     seen = (

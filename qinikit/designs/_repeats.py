@@ -74,7 +74,7 @@ def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
     clusters = len(pd.unique(experiment.cluster[rows])) if within else 1
     # Where a cluster's rows are all alike, its size is their count, and that says nothing.
     telling = len(counts) - clusters >= 2 * _EXPECTED and not (
-        names.cluster_outcome and assignment.exact
+        names.cluster_outcome and assignment.assigns_whole_policies
     )
     if telling and np.gcd.reduce(counts) > 1:
         return [_copies(f"every row is there {'twice' if counts.max() == 2 else 'twice or more'}")]

@@ -68,7 +68,7 @@ class CountAssignment(Assignment):
     def likelihood_scores(self) -> Any:
         experiment, n = self.experiment, self.experiment.n_clusters
         assert experiment.saturation is not None
-        drawn = experiment.shared(experiment.saturation)
+        drawn = experiment.per_cluster(experiment.saturation)
         rows: list[Ints] = []
         columns, values = [], []
         for g, design in enumerate(self.designs):

@@ -14,7 +14,7 @@ import numpy as np
 
 from qinikit._arrays import Floats
 from qinikit._errors import Caution
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit._support import Option
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._counts import Counts

@@ -10,13 +10,13 @@ import numpy as np
 
 from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._inputs.experiment import Experiment
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._assignment import cluster_strata
 from qinikit.designs._design import Design, binomial, fixed_count
 
 #: Every call runs several checks, and a failure costs the intervals. So an honest experiment must
 #: very seldom trip one.
-ALARM = 0.0001
+FALSE_ALARM_RATE = 0.0001
 #: Counts pass as fixed while they stray from their targets with under this share of the variance
 #: of coins, and shift the treated share and the share of mixed pairs by no more than the next two.
 LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
@@ -37,7 +37,7 @@ class Check:
     #: Whether it leaves each unit's own chance intact, which is all that the naive estimator uses.
     spares_naive: bool = False
     advice: str = ""
-    alarm: float = ALARM
+    alarm: float = FALSE_ALARM_RATE
 
     @property
     def p_value(self) -> float:
@@ -62,7 +62,9 @@ def count(experiment: Experiment, strata: tuple[Any, ...]) -> Counted:
     n, stratum = experiment.n_clusters, cluster_strata(experiment, strata)
     shares, share = np.array([UNKNOWN]), np.zeros(n, np.intp)
     if experiment.saturation is not None:
-        shares, share = np.unique(experiment.shared(experiment.saturation), return_inverse=True)
+        shares, share = np.unique(
+            experiment.per_cluster(experiment.saturation), return_inverse=True
+        )
     parts = (np.zeros(n, np.intp) if stratum is None else stratum, share)
     parts += (experiment.sizes, experiment.counts)  # type: ignore
     keys = np.zeros(n, np.int64)
@@ -80,7 +82,7 @@ def count(experiment: Experiment, strata: tuple[Any, ...]) -> Counted:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class CountTable:
     """One row for each kind of cluster."""
 
     stratum: Ints
@@ -90,12 +92,12 @@ class Tally:
     n: Floats
 
     @staticmethod
-    def of(counted: Counted) -> "Tally":
+    def of(counted: Counted) -> "CountTable":
         keys = sorted(counted)
-        return Tally(*map(np.array, zip(*((*key, counted[key]) for key in keys), strict=True)))
+        return CountTable(*map(np.array, zip(*((*key, counted[key]) for key in keys), strict=True)))
 
-    def where(self, keep: Bools) -> "Tally":
-        return Tally(*(column[keep] for column in vars(self).values()))
+    def where(self, keep: Bools) -> "CountTable":
+        return CountTable(*(column[keep] for column in vars(self).values()))
 
     @property
     def treated_share(self) -> float:
@@ -112,7 +114,7 @@ class Tally:
 
 
 def _sums(
-    tally: Tally,
+    tally: CountTable,
     k: Ints,
     distributions: Sequence[tuple[Floats, Ints]],
     statistic: Callable[[Numbers, int], Numbers],
@@ -175,7 +177,7 @@ def _mixed_pairs(k: Numbers, size: int) -> Floats:
 
 
 def check_counts(
-    tally: Tally, designs: Sequence[Design], estimated: bool = False, loosest: float = LOOSEST
+    tally: CountTable, designs: Sequence[Design], estimated: bool = False, loosest: float = LOOSEST
 ) -> list[Check]:
     """Test the numbers treated in the clusters against the design of each stratum.
 
@@ -237,7 +239,7 @@ def check_counts(
     )
 
 
-def _drawn_counts(tally: Tally, designs: Sequence[Design]) -> list[Check]:
+def _drawn_counts(tally: CountTable, designs: Sequence[Design]) -> list[Check]:
     """Under `Counts`: each count must come up as often as it should, whatever the size."""
     sums = np.zeros((3, tally.size.max() + 1))
     trend, middle = np.zeros(2), tally.n @ tally.size / tally.n.sum()
@@ -262,7 +264,7 @@ def _drawn_counts(tally: Tally, designs: Sequence[Design]) -> list[Check]:
     return [*worst(each), Check(COUNTS_BY_SIZE, z, text)]
 
 
-def impossible(tally: Tally, designs: Sequence[Design]) -> Bools:
+def impossible(tally: CountTable, designs: Sequence[Design]) -> Bools:
     """The kinds of cluster with a count that their `Counts` design cannot give."""
     kinds = zip(tally.stratum.tolist(), tally.size.tolist(), tally.k.tolist(), strict=True)
     return np.array(
@@ -270,14 +272,14 @@ def impossible(tally: Tally, designs: Sequence[Design]) -> Bools:
     )
 
 
-def scatter(tally: Tally, designs: Sequence[Design]) -> float:
+def scatter(tally: CountTable, designs: Sequence[Design]) -> float:
     """The variance of the fixed counts about their targets, as a share of that of coins."""
     fixed = np.array([design.fixed and bool(design.shares) for design in designs])[tally.stratum]
     share = tally.share if tally.share[0] != UNKNOWN else _nearest_shares(tally, designs)
     return round(tally.where(fixed).looseness(share[fixed])[0], 6)
 
 
-def _nearest_shares(tally: Tally, designs: Sequence[Design]) -> Floats:
+def _nearest_shares(tally: CountTable, designs: Sequence[Design]) -> Floats:
     shares = np.zeros(len(tally.k))
     for g, design in enumerate(designs):
         if not design.shares:
@@ -290,7 +292,7 @@ def _nearest_shares(tally: Tally, designs: Sequence[Design]) -> Floats:
     return shares
 
 
-def _arm_shares(tally: Tally, share: Floats, fixed: Bools, labelled: bool) -> list[Check]:
+def _arm_shares(tally: CountTable, share: Floats, fixed: Bools, labelled: bool) -> list[Check]:
     checks = []
     for value in np.unique(share[fixed | labelled]).tolist():
         own = (share == value) & (fixed | labelled)
@@ -311,7 +313,7 @@ def _arm_shares(tally: Tally, share: Floats, fixed: Bools, labelled: bool) -> li
     return worst(checks)
 
 
-def _arm_sizes(tally: Tally, designs: Sequence[Design]) -> list[Check]:
+def _arm_sizes(tally: CountTable, designs: Sequence[Design]) -> list[Check]:
     checks = []
     for g, design in enumerate(designs):
         n = tally.n @ (tally.stratum == g)

@@ -9,7 +9,7 @@ import numpy as np
 from qinikit._arrays import Floats
 from qinikit._errors import Caution
 from qinikit._inputs.experiment import Experiment, Names
-from qinikit._parts import summed
+from qinikit._partitions import summed
 from qinikit.designs._arms import recognise_whole_arms
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._checks import run_checks
@@ -25,8 +25,8 @@ from qinikit.designs._tally import (
     TREATED_SHARE,
     UNKNOWN,
     Check,
+    CountTable,
     Recognised,
-    Tally,
     check_counts,
     count,
     impossible,
@@ -39,7 +39,7 @@ _MOST_SHARES, _MOST_COUNTS = 5, 11
 _SAME_CHANCE = "only if each unit had the chance that was used, in every period and kind of cluster"
 
 
-def recognise(tally: Tally, names: Names) -> Recognised | None:
+def recognise(tally: CountTable, names: Names) -> Recognised | None:
     """The simplest design that could have given these counts."""
     tally = replace(tally, stratum=0 * tally.stratum, share=np.full(len(tally.k), UNKNOWN))
     design = next((design for design in _candidates(tally) if _fits(tally, design)), None)
@@ -57,13 +57,15 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
         looks_like = f"whole clusters: all {clusters} are all treated or all untreated"
         advice = f"Pass {call}, which gives the gain of treating all."
     elif isinstance(design, Counts) and len(design.chances) > 1:
-        looks_like = f"a count of {design._counts[0]} to {design._most} that each cluster drew"
+        looks_like = (
+            f"a count of {design._counts[0]} to {design._max_treated} that each cluster drew"
+        )
         advice = (
-            f"If the clusters drew their counts at random, pass {call}, and slots={design._most} "
-            "for a curve of the top few of each."
+            f"If the clusters drew their counts at random, pass {call}, and "
+            f"slots={design._max_treated} for a curve of the top few of each."
         )
     elif len(design.chances) == 1:
-        which = f"about {design.shares[0]:.0%}" if design.shares else design._most
+        which = f"about {design.shares[0]:.0%}" if design.shares else design._max_treated
         looks_like = f"a fixed number in each cluster, {which} of its units"
         advice = (
             f"One fixed share cannot show how units affect each other. Use {names.naive_call}, "
@@ -82,14 +84,14 @@ def recognise(tally: Tally, names: Names) -> Recognised | None:
     return Recognised(design, looks_like, advice)
 
 
-def _fits(tally: Tally, design: Design) -> bool:
+def _fits(tally: CountTable, design: Design) -> bool:
     """Whether a design fits the counts with room to spare, so that no near miss is offered."""
     if impossible(tally, [design]).any():
         return False
     return all(check.p_value >= 0.002 for check in check_counts(tally, [design], True, _LOOSEST))
 
 
-def _candidates(tally: Tally) -> Iterator[Design]:
+def _candidates(tally: CountTable) -> Iterator[Design]:
     """Designs that might fit, from the simplest up, each first with round numbers."""
     steps = (0.05, 0.01, 0.001, 0.0001)
 
@@ -123,7 +125,7 @@ def _candidates(tally: Tally) -> Iterator[Design]:
                     yield Saturation(dict(zip(near, chances.round(3), strict=True)), fixed)
 
 
-def _counts(tally: Tally) -> Iterator[Design]:
+def _counts(tally: CountTable) -> Iterator[Design]:
     """Counts that stop short of the larger clusters' sizes, and do not grow with them."""
     roomy = tally.where(tally.size > tally.k.max())
     counts, index = np.unique(roomy.k, return_inverse=True)
@@ -139,7 +141,7 @@ def _counts(tally: Tally) -> Iterator[Design]:
                 yield Counts(dict(zip(counts.tolist(), chances.round(digits), strict=True)))
 
 
-def _mixture(tally: Tally, shares: Floats, fixed: bool) -> tuple[Floats, Floats]:
+def _mixture(tally: CountTable, shares: Floats, fixed: bool) -> tuple[Floats, Floats]:
     """Shares and their chances, by EM; for fixed counts each cluster goes to the nearest."""
     k, size = tally.k[:, None], tally.size[:, None]
     chances = np.full(len(shares), 1 / len(shares))
@@ -155,7 +157,7 @@ def _mixture(tally: Tally, shares: Floats, fixed: bool) -> tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class DesignVerdict:
     """The checks, and one message on those that failed."""
 
     checks: list[Check]
@@ -166,7 +168,7 @@ class Verdict:
     declared_whole: bool = False  # whether the declared design treats whole clusters
     size: SizeResponse | None = None  # where the number of rows seems to follow the treatment
 
-    def sparing_sizes(self) -> "Verdict":
+    def sparing_sizes(self) -> "DesignVerdict":
         """For an estimate that holds although the sizes respond."""
         assert self.size is not None
         checks = [check for check in self.checks if check.name != SIZES]
@@ -263,7 +265,7 @@ class Verdict:
         return [Caution("design", f"{self.unlike}: {seen}. {cost}", advice, plain=plain, call=call)]
 
 
-def judge(assignment: Assignment, given: Any) -> Verdict:
+def judge(assignment: Assignment, given: Any) -> DesignVerdict:
     """Every call's list of checks. `given` is the design as the user gave it."""
     size = size_response(assignment)
     checks = run_checks(assignment, size is not None)
@@ -273,7 +275,9 @@ def judge(assignment: Assignment, given: Any) -> Verdict:
     return _with_sizes(verdict, assignment, size) if size else verdict
 
 
-def _with_sizes(verdict: Verdict, assignment: Assignment, size: SizeResponse) -> Verdict:
+def _with_sizes(
+    verdict: DesignVerdict, assignment: Assignment, size: SizeResponse
+) -> DesignVerdict:
     """A wrong design can also make the sizes seem to respond, so that is named first."""
     found, designs = verdict.recognised and verdict.recognised.design, assignment.designs
     failed = [check for check in verdict.checks if check.fails]
@@ -299,20 +303,24 @@ def _with_sizes(verdict: Verdict, assignment: Assignment, size: SizeResponse) ->
     return replace(verdict, checks=[*verdict.checks, replace(size.check, advice="")])
 
 
-def _judged(assignment: Assignment, given: Any, checks: list[Check]) -> Verdict:
+def _judged(assignment: Assignment, given: Any, checks: list[Check]) -> DesignVerdict:
     experiment, designs = assignment.experiment, assignment.designs
     names, failed = experiment.names, any(check.fails for check in checks)
     in_memory = isinstance(experiment, Experiment)
-    declared = repr(given) if assignment.exact else "independent coins at the propensity used"
+    declared = (
+        repr(given)
+        if assignment.assigns_whole_policies
+        else "independent coins at the propensity used"
+    )
     if designs:
         declared = repr(designs[0]) if len(designs) == 1 else "its strata's designs"
     if in_memory and not names.unit and (copies := copied_rows(assignment, thorough=failed)):
-        return Verdict(copies, declared, names)  # all else that failed follows from this
-    if assignment.exact and not designs:
-        return Verdict(checks, declared, names)
+        return DesignVerdict(copies, declared, names)  # all else that failed follows from this
+    if assignment.assigns_whole_policies and not designs:
+        return DesignVerdict(checks, declared, names)
     if in_memory and not designs and not names.unit:
         checks = repeated_units(assignment) or checks
-    verdict = Verdict(checks, declared, names, declared_whole=assignment.whole_clusters)
+    verdict = DesignVerdict(checks, declared, names, declared_whole=assignment.whole_clusters)
     if failed:
         verdict = _with_advice(verdict, assignment, given)
     ramp = ramp_cautions(assignment) if in_memory and not verdict._whole else []
@@ -324,7 +332,7 @@ def _judged(assignment: Assignment, given: Any, checks: list[Check]) -> Verdict:
     return replace(verdict, checks=[seen, *verdict.checks])
 
 
-def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdict:
+def _with_advice(verdict: DesignVerdict, assignment: Assignment, given: Any) -> DesignVerdict:
     """The verdict, with advice that names any design which the treatments do look like."""
     experiment, names, checks = assignment.experiment, verdict.names, verdict.checks
     in_memory = isinstance(experiment, Experiment)  # these two need all the rows in one place
@@ -338,7 +346,7 @@ def _with_advice(verdict: Verdict, assignment: Assignment, given: Any) -> Verdic
     unexplained = any(check.fails and not check.advice for check in checks)
     if not unexplained or assignment.several_arms or names.unit:
         return verdict
-    found = recognise(Tally.of(count(experiment, ())), names)
+    found = recognise(CountTable.of(count(experiment, ())), names)
     one_coin = found is not None and isinstance(found.design, Coins)
     varies = assignment.estimated or len(_propensities(assignment)) > 1
     if one_coin and not assignment.designs and varies:

@@ -101,7 +101,7 @@ def regression(
     """
     w, y, pi, f = one_cluster_under(design, treated, outcome, policy)
     size, penalty = len(w), between("penalty", penalty, 0, np.inf, ends=False)
-    reach = int(min(size, design._most)) if isinstance(design, Design) else size
+    reach = int(min(size, design._max_treated)) if isinstance(design, Design) else size
 
     def x(a: float, b: float) -> Floats:
         return np.concatenate([[1, a, b], shapes(a, b, reach)])

@@ -13,7 +13,7 @@ import pandas as pd
 
 from qinikit import _progress
 from qinikit._arrays import Floats
-from qinikit._core.analysis import Analysis, analyse
+from qinikit._core.analysis import CheckedExperiment, analyse
 from qinikit._core.estimate import estimate
 from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
 from qinikit._inputs.request import Request
@@ -38,7 +38,7 @@ RESERVED = (
 
 
 @dataclass(frozen=True)
-class Recipe:
+class StudyRecipe:
     """All that a worker needs, besides the setting and the repetition's seed."""
 
     estimators: Mapping[str, Any]  # arguments of qini, or a function
@@ -103,7 +103,7 @@ class Recipe:
         parts = []
         for noise, (score, truth) in scores.items():
             scored = df if score is None else df.assign(score=score)
-            analyses: dict[str, Analysis] = {}  # estimators that read alike share the work
+            analyses: dict[str, CheckedExperiment] = {}  # estimators that read alike share the work
             for name, spec in self.estimators.items():
                 if callable(spec):
                     points, warned = self._points(spec(scored.copy()), repr(name)), False
@@ -199,7 +199,7 @@ def study(
         raise QiniError("noise= blurs the simulator's score. Your generator makes its own.")
     if n_jobs is not None and not (is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
         raise QiniError(f"n_jobs is a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    recipe = Recipe(
+    recipe = StudyRecipe(
         estimators=_estimators(estimators),
         arguments=dict(arguments or {}),
         generator=generator,
@@ -235,7 +235,7 @@ def study(
 
 
 def _repeat(
-    recipe: Recipe, setting: Mapping[str, Any], index: int, repetition: int
+    recipe: StudyRecipe, setting: Mapping[str, Any], index: int, repetition: int
 ) -> tuple[tuple[int, int], pd.DataFrame]:
     from threadpoolctl import threadpool_limits
 

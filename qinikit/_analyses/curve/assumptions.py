@@ -69,7 +69,9 @@ def family(estimator: Estimator) -> str:
 def _listed(fit: Fit) -> list[Estimator]:
     design, own = fit.analysis.assignment, fit.estimator
     listed = [IPW, REGRESSION, ANONYMOUS, ADDITIVE, NAIVE]
-    if design.exact or fit.analysis.same_total is not None:  # the others add nothing to IPW
+    if (
+        design.assigns_whole_policies or fit.analysis.same_total is not None
+    ):  # the others add nothing to IPW
         listed = [IPW, NAIVE]
     elif design.several_arms:
         listed = [IPW, of_order(2), ADDITIVE, NAIVE]

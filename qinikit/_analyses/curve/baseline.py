@@ -15,7 +15,7 @@ from qinikit._analyses.curve.frames import (
 from qinikit._core.curve import area_difference, check_dense, difference_cautions
 from qinikit._core.estimate import fit_at, refit
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate, Tails
+from qinikit._core.intervals import Estimate, TailShape
 from qinikit._display import text
 from qinikit._display.numbers import code
 from qinikit._errors import Caution
@@ -34,7 +34,7 @@ def random_baseline(fit: Fit) -> Fit:
     check_dense(len(fit.fractions) - 1, "The random baseline")
     found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
     # The curve's own skew keeps the two intervals alike.
-    tails = Tails.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
+    tails = TailShape.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
     gain = replace(found.gain, tails=tails)
     return replace(fit, gain=gain, cost=found.cost, random=True)
 

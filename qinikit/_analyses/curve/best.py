@@ -23,7 +23,7 @@ class Cutoffs:
 
     best: Decision  # the highest estimate; it may be to treat nobody
     surest: Decision  # the highest lower end; to treat nobody, if no gain is clear
-    roomiest: Decision  # the highest upper end, of those that treat someone
+    highest_upper_bound: Decision  # the highest upper end, of those that treat someone
 
 
 def cutoffs(fit: Fit, per: Any) -> Cutoffs:

@@ -11,7 +11,7 @@ from qinikit._core.ranking import Axis, UpgradeOrder
 from qinikit._core.weighting import mean_gains
 from qinikit._inputs.experiment import Experiment
 from qinikit._once import once
-from qinikit._parts import summed
+from qinikit._partitions import summed
 
 #: The search has grids of its own, so its answer does not depend on n_points.
 FIRST_GRID, _FINER_GRID = 100, 200

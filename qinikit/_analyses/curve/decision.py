@@ -17,7 +17,7 @@ from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate
 from qinikit._core.ranking import FREE
 from qinikit._display.numbers import percent
-from qinikit._display.text import WIDTH, Lazy
+from qinikit._display.text import WIDTH, LazyText
 from qinikit._errors import QiniError, between, whole
 from qinikit._once import once
 
@@ -125,7 +125,7 @@ class Decision(Estimate):
     slots: int | None = None
     _rule: Rule | None = field(default=None, compare=False)
     #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
-    _text: Lazy | str = field(default="", init=False, compare=False)
+    _text: LazyText | str = field(default="", init=False, compare=False)
 
     def __repr__(self) -> str:
         if self._text:
@@ -298,7 +298,7 @@ def fraction_of(fit: Fit, slots: Any) -> float:
             "cluster, estimate it with df.qini(..., slots=...)."
         )
     if (slots := whole("slots", slots, 0)) > fit.slots:
-        most = min(fit.analysis.largest, fit.analysis.assignment.most)
+        most = min(fit.analysis.largest, fit.analysis.assignment.max_treated)
         again = f", or estimate it again with slots={slots}" if slots <= most else ""
         raise QiniError(f"This curve stops at slots={fit.slots}. Ask for no more than that{again}.")
     return float(fit.fractions[slots])

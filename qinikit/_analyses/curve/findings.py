@@ -17,7 +17,7 @@ from qinikit._analyses.curve.assumptions import (
     variance_kept,
 )
 from qinikit._analyses.curve.decision import Decision, at_fractions
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.curve import area_difference
 from qinikit._core.fit import Fit
@@ -49,7 +49,7 @@ class Verdict(Enum):
 
 
 @dataclass(frozen=True)
-class Reading:
+class PolicyFinding:
     """One policy's gain, and what it rests on."""
 
     decision: Decision
@@ -102,10 +102,10 @@ class Shortfall:
 
 
 @dataclass(frozen=True)
-class Answer:
+class CurveSummary:
     """A reading, the same policy under other assumptions, and the ways to learn more."""
 
-    reading: Reading
+    reading: PolicyFinding
     rows: tuple[Assumed, ...]
     stronger: Assumed | None  # the weakest further assumption that settles the sign
     shortfall: Shortfall | None  # where the answer that assumes least is vague
@@ -113,7 +113,7 @@ class Answer:
     centred: bool  # whether the reading's own outcome was centred, as that of the other rows is
     has_gaps: bool  # whether the design cannot show some points of the curve
     cautions: tuple[Caution, ...]
-    analysis: Analysis  # only to describe the experiment
+    analysis: CheckedExperiment  # only to describe the experiment
     #: The largest count of `Counts`, where the curve ranks all clusters together and goes past it.
     cap: int | None = None
 
@@ -131,7 +131,7 @@ class Method:
     reason: str  # why "auto" chose it
     beta_rule: str | None  # the rule that chose β
     has_cost: bool
-    analysis: Analysis
+    analysis: CheckedExperiment
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def _rests_on(fit: Fit) -> Estimator | None:
     estimator, analysis = fit.estimator, fit.analysis
     if analysis.largest == 1 and not analysis.names.eligible:
         return NAIVE
-    exact = estimator.order >= analysis.largest or analysis.assignment.exact
+    exact = estimator.order >= analysis.largest or analysis.assignment.assigns_whole_policies
     return None if exact and not estimator.by_unit else estimator
 
 
@@ -189,13 +189,13 @@ def is_uneven(gain: Estimate) -> bool:
     return abs(up - down) > _UNEVEN * min(up, down)
 
 
-def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Reading:
+def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> PolicyFinding:
     """If `checked`, other estimators are run on the same rows, to test this one's premise."""
     analysis, scale = fit.analysis, fit.scale(words.per)
     verdict = _verdict(fit, decision, scale)
     constant = analysis.same_total if verdict is Verdict.SAME_TOTAL else analysis.same_outcome
     unknown = verdict is Verdict.NOT_IDENTIFIED
-    found = Reading(
+    found = PolicyFinding(
         decision,
         verdict,
         words,
@@ -239,7 +239,7 @@ def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
 def _never_drawn(fit: Fit, fraction: float) -> bool:
     """With slots or `Counts`, whether the design cannot give some cluster that very policy."""
     assignment = fit.analysis.assignment
-    if not fit.slots and assignment.most == math.inf:
+    if not fit.slots and assignment.max_treated == math.inf:
         return False
     known = identified(assignment, IPW, fit.cuts, at_random=False)
     return not known[abs(fit.fractions - fraction).argmin()]
@@ -276,10 +276,10 @@ def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
     return None
 
 
-def _shortfall(analysis: Analysis) -> Shortfall:
+def _shortfall(analysis: CheckedExperiment) -> Shortfall:
     shares = {share for design in analysis.assignment.designs for share in design.shares}
     found = Shortfall(None, None, analysis.n_clusters, has_shares=False)
-    if analysis.largest == 1 or analysis.assignment.exact:
+    if analysis.largest == 1 or analysis.assignment.assigns_whole_policies:
         return found
     varied = any(len(design.shares) > 1 for design in analysis.assignment.designs)
     if varied and not analysis.request.slots and (min(shares) > 0 or max(shares) < 1):
@@ -290,7 +290,7 @@ def _shortfall(analysis: Analysis) -> Shortfall:
     return found
 
 
-def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) -> Answer:
+def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) -> CurveSummary:
     analysis, words = fit.analysis, words or Words.of(fit.analysis)
     fraction, scale = quoted_fraction(fit) if fraction is None else fraction, fit.scale(words.per)
     reading = read(fit, gain_at(fit, fraction, scale), words)
@@ -308,10 +308,10 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
     point = int(abs(fit.fractions - fraction).argmin())
     widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
     shape = widened, fit.augmented, not fit.gain.identified.all()
-    most = analysis.assignment.most
+    most = analysis.assignment.max_treated
     goes_past = most < analysis.largest and not fit.slots and reading.name is None
     cap = int(most) if goes_past else None
-    return Answer(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap)
+    return CurveSummary(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap)
 
 
 def allowing_for(picks: int, gain: Decision, most: float) -> Decision:

@@ -108,7 +108,7 @@ def best_text(fit: Fit, found: Cutoffs, per: Any) -> str:
     words = Words.of(fit.analysis, per)
     reading = findings.read(fit, found.best, words, checked=fit.analysis.in_memory)
     return wording.best_text(
-        reading, findings.read(fit, found.roomiest, words, False), found.surest
+        reading, findings.read(fit, found.highest_upper_bound, words, False), found.surest
     )
 
 
@@ -116,7 +116,7 @@ def _with_text(fit: Fit, decision: Decision, write: Callable[[], str]) -> Decisi
     """A copy of the decision, which prints as a sentence."""
     worded = replace(decision)
     if fit.valid:
-        said = text.Lazy(write)
+        said = text.LazyText(write)
         if fit.reason or not fit.analysis.in_memory:  # that runs no other estimator, so is quick
             said.read()
         object.__setattr__(worded, "_text", said)

@@ -17,7 +17,13 @@ from qinikit._analyses.curve import findings, wording
 from qinikit._analyses.curve.assumptions import family
 from qinikit._analyses.curve.best import Cutoffs, cutoffs
 from qinikit._analyses.curve.decision import Decision, any_list, decide
-from qinikit._analyses.curve.findings import Answer, Reading, Verdict, contest, most_trusted
+from qinikit._analyses.curve.findings import (
+    CurveSummary,
+    PolicyFinding,
+    Verdict,
+    contest,
+    most_trusted,
+)
 from qinikit._analyses.curve.frames import curve_frame
 from qinikit._core.fit import Fit
 from qinikit._display import charts, html
@@ -180,12 +186,12 @@ def _page(
 
 def _pick(found: Cutoffs, scores: int, most: float) -> Decision:
     """The best cut-off if its gain is clear, else the surest, else the one with the most room."""
-    options = (found.best, found.surest, found.roomiest)
+    options = (found.best, found.surest, found.highest_upper_bound)
     fair = [findings.allowing_for(scores, option, most) for option in options]
     return next((option for option in fair if option.lower > 0), fair[-1])
 
 
-def _picking(reading: Reading, picked: bool, scores: int) -> str:
+def _picking(reading: PolicyFinding, picked: bool, scores: int) -> str:
     """How the page picked its decision, and why that has a wider range than the tables give."""
     among = ["the points of the curve"] if picked else []
     among += [f"{scores} scores"] if scores > 1 else []
@@ -213,7 +219,7 @@ def _change(figure: str, gain: float, words: Words) -> str:
 
 
 def _opening(
-    reading: Reading, in_table: Decision, picked: bool, score: str
+    reading: PolicyFinding, in_table: Decision, picked: bool, score: str
 ) -> tuple[str, list[str]]:
     """The title and the first lines. `picked` says that the page chose the policy itself."""
     gain, words, verdict = reading.decision, reading.words, reading.verdict
@@ -266,7 +272,7 @@ def _opening(
     return title, lines
 
 
-def _grounds(found: Answer) -> str:
+def _grounds(found: CurveSummary) -> str:
     words, lines = found.reading.words, []
     rows = [
         (
@@ -333,7 +339,7 @@ def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) 
     return chart
 
 
-def _table(steps: list[Decision], reading: Reading) -> pd.DataFrame:
+def _table(steps: list[Decision], reading: PolicyFinding) -> pd.DataFrame:
     def row(step: Decision) -> dict[str, str]:
         known = not math.isnan(step.estimate)
         cells = {

@@ -10,19 +10,19 @@ from qinikit._analyses.about import Words, singular
 from qinikit._analyses.curve.assumptions import Gap
 from qinikit._analyses.curve.decision import Decision
 from qinikit._analyses.curve.findings import (
-    Answer,
     Assumed,
     Augmentation,
     Contest,
+    CurveSummary,
     Lead,
     Method,
-    Reading,
+    PolicyFinding,
     Shortfall,
     Verdict,
     is_estimated,
     is_uneven,
 )
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.intervals import Estimate, normal_quantile
 from qinikit._core.ranking import FREE
 from qinikit._display import text
@@ -64,7 +64,7 @@ def place(decision: Decision) -> str:
     return f"{decision.slots} slot{'s' * (decision.slots != 1)}"
 
 
-def policy(reading: Reading, decision: Decision | None = None) -> str:
+def policy(reading: PolicyFinding, decision: Decision | None = None) -> str:
     """Such as "treating the top 25% of units"."""
     decision, units = decision or reading.decision, reading.words.treatable
     if reading.name is not None:
@@ -89,7 +89,7 @@ def first_treated(words: Words) -> str:
     return f"each {words.cluster}'s first and last treated units do no harm"
 
 
-def _premises(reading: Reading) -> str:
+def _premises(reading: PolicyFinding) -> str:
     if reading.contradicted:
         return f"{reading.premise}, which the data contradict"
     if reading.one_sided:
@@ -97,7 +97,7 @@ def _premises(reading: Reading) -> str:
     return reading.premise
 
 
-def condition(reading: Reading) -> str:
+def condition(reading: PolicyFinding) -> str:
     """Such as ", if effects add up"; nothing where no assumption is needed."""
     return f", if {_premises(reading)}" if reading.premise else ""
 
@@ -117,7 +117,7 @@ def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list
     return [f"{capital(what)} {verb} {outcome}{size} {words.scale} ({interval(gain)}){condition}."]
 
 
-def never_varies(reading: Reading, outcome: str) -> str:
+def never_varies(reading: PolicyFinding, outcome: str) -> str:
     """Where the outcome is the same in every row, or its total in every cluster."""
     words, value = reading.words, reading.constant or 0.0
     value = -value if words.lower_is_better else value
@@ -136,7 +136,7 @@ def selected(words: Words) -> str:
     )
 
 
-def sentences(reading: Reading) -> list[str]:
+def sentences(reading: PolicyFinding) -> list[str]:
     """The answer itself. Its first sentence can stand alone."""
     decision, words, what = reading.decision, reading.words, policy(reading)
     match reading.verdict:
@@ -172,7 +172,7 @@ def sentences(reading: Reading) -> list[str]:
     return found
 
 
-def dearer(reading: Reading) -> str:
+def dearer(reading: PolicyFinding) -> str:
     step = reading.unaffordable
     if step is None:
         return ""
@@ -194,14 +194,14 @@ def rule(decision: Decision, units: str = "units") -> str:
     return f"treats {whom}{decision.rule}"
 
 
-def price(reading: Reading) -> str:
+def price(reading: PolicyFinding) -> str:
     cost = reading.decision.cost
     if cost is None or not reading.priced or math.isnan(cost.estimate):
         return ""
     return f"It costs {with_span(cost)} {reading.words.scale}."
 
 
-def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
+def decision_text(reading: PolicyFinding, before: str = "", after: str = "") -> str:
     """What `at` prints. It describes the policy, and does not advise it."""
     decision, how = reading.decision, []
     if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
@@ -216,7 +216,7 @@ def decision_text(reading: Reading, before: str = "", after: str = "") -> str:
     return str(text.wrapped(" ".join(filter(None, part)) for part in parts))
 
 
-def near_best(reading: Reading) -> str:
+def near_best(reading: PolicyFinding) -> str:
     low, high = reading.decision.near_best or (0, 0)
     hidden = "" if reading.whole_curve else "A point that the design cannot show may gain more."
     if low == high:
@@ -228,17 +228,17 @@ def near_best(reading: Reading) -> str:
     return f"Any {which} may do as well. {hidden}".strip()
 
 
-def best_text(reading: Reading, roomiest: Reading, surest: Decision) -> str:
+def best_text(reading: PolicyFinding, highest_upper_bound: PolicyFinding, surest: Decision) -> str:
     """What `best` prints. The readings are of the highest estimate and the highest upper end."""
-    if not is_estimated(roomiest.verdict):
-        return decision_text(roomiest)
+    if not is_estimated(highest_upper_bound.verdict):
+        return decision_text(highest_upper_bound)
     if reading.verdict is Verdict.NOBODY:
-        room, scale = roomiest.decision, reading.words.scale
+        room, scale = highest_upper_bound.decision, reading.words.scale
         lines = ["The best cut-off is to treat nobody, as no other shows a gain."]
         if room.upper > 0:
             lines.append(
                 f"The most that any could gain is {end(room.upper, room)} {scale}"
-                f"{condition(roomiest)}."
+                f"{condition(highest_upper_bound)}."
             )
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
     peak = place(reading.decision) + (" of the full spend" if reading.by_spend else "")
@@ -268,7 +268,7 @@ def gain_at(decision: Decision, by_spend: bool) -> str:
     return f"gain at {place(decision)}{' of spend' if by_spend else ''}"
 
 
-def table(found: Answer) -> pd.DataFrame:
+def table(found: CurveSummary) -> pd.DataFrame:
     reading = found.reading
     gain = "gain" if reading.name else gain_at(reading.decision, reading.by_spend)
     rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
@@ -298,7 +298,7 @@ def lacking(shortfall: Shortfall, words: Words) -> str:
     return f"More {words.clusters} would narrow the interval."
 
 
-def way_forward(found: Answer) -> list[str]:
+def way_forward(found: CurveSummary) -> list[str]:
     """What more must be assumed for a clear answer, and what experiment would give one."""
     lines, row, shortfall = [], found.stronger, found.shortfall
     if row is not None and row.gain is not None:
@@ -316,7 +316,7 @@ def way_forward(found: Answer) -> list[str]:
     return lines
 
 
-def width_note(found: Answer) -> str:
+def width_note(found: CurveSummary) -> str:
     """Why the interval is not ±1.96 standard errors, in parts that add up to it."""
     gain = found.reading.decision
     z, down, up = (
@@ -353,7 +353,7 @@ def width_note(found: Answer) -> str:
     return note
 
 
-def notes(found: Answer) -> list[str]:
+def notes(found: CurveSummary) -> list[str]:
     """What the summary adds to the answer."""
     analysis, words = found.analysis, found.reading.words
     lines = [about.experiment(analysis, words), width_note(found)]
@@ -379,7 +379,7 @@ def notes(found: Answer) -> list[str]:
     return lines
 
 
-def brief(found: Answer, *more: str) -> Text:
+def brief(found: CurveSummary, *more: str) -> Text:
     """What `print` gives: the answer, the table of assumptions and any warning."""
     analysis = found.analysis
     lead = [*sentences(found.reading), *more]
@@ -405,7 +405,7 @@ def brief(found: Answer, *more: str) -> Text:
     )
 
 
-def contest_sentences(found: Contest, reading: Reading) -> list[str]:
+def contest_sentences(found: Contest, reading: PolicyFinding) -> list[str]:
     """Whether the score with the largest area is the best. `reading` is that score's."""
     best, rival = f"“{found.best}”", f"“{found.rival}”"
     if not is_estimated(reading.verdict):
@@ -435,7 +435,7 @@ def contest_sentences(found: Contest, reading: Reading) -> list[str]:
     ]
 
 
-def caption(reading: Reading, has_warning: bool, has_gaps: bool, shading: str) -> str:
+def caption(reading: PolicyFinding, has_warning: bool, has_gaps: bool, shading: str) -> str:
     """The line under a chart's title."""
     if reading.verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
         return f"{never_varies(reading, reading.words.outcome)}."
@@ -526,7 +526,7 @@ def no_result(cautions: Sequence[Caution]) -> str:
     return "No valid result: the data contradict the design."
 
 
-def refusal(cautions: Sequence[Caution], analysis: Analysis) -> Text:
+def refusal(cautions: Sequence[Caution], analysis: CheckedExperiment) -> Text:
     """In place of a summary, where the data contradict the design."""
     return text.page(
         text.headline(no_result(cautions)),

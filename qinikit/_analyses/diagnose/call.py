@@ -15,14 +15,14 @@ from qinikit._analyses.curve.frames import axis_titles, curve_frame, estimate_ro
 from qinikit._analyses.diagnose.tests import (
     FIRM,
     Evidence,
+    Hypothesis,
     PairedTest,
-    Question,
     fit_candidates,
     interfering_cost,
     paired_tests,
     questions,
 )
-from qinikit._core.analysis import Analysis, analyse
+from qinikit._core.analysis import CheckedExperiment, analyse
 from qinikit._core.auto import enough_matches
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.fit import Fit
@@ -120,7 +120,7 @@ def _chart(fits: dict[str, Fit], chosen: Fit | None) -> charts.Spec | None:
     return charts.curves(frames, title, height=220, **axis_titles(chosen, "fraction", "cluster"))
 
 
-def diagnosis(analysis: Analysis) -> Diagnosis:
+def diagnosis(analysis: CheckedExperiment) -> Diagnosis:
     fits, chosen, refusals = fit_candidates(analysis)
     sound = {name: fit for name, fit in fits.items() if fit.valid}
     tests = paired_tests(sound, "gain") + paired_tests(sound, "cost")
@@ -187,7 +187,9 @@ def diagnosis(analysis: Analysis) -> Diagnosis:
     return Diagnosis(sizes, support, assignment, interference, lines, summary, chart, table)
 
 
-def _with_verdicts(found: findings.Answer, verdicts: tuple[Question, Question]) -> findings.Answer:
+def _with_verdicts(
+    found: findings.CurveSummary, verdicts: tuple[Hypothesis, Hypothesis]
+) -> findings.CurveSummary:
     """The table also marks what the paired tests rule out, so that the two cannot disagree."""
     names = ("naive", "additive")
     out = {n for n, asked in zip(names, verdicts, strict=True) if asked.evidence is Evidence.FIRM}
@@ -200,10 +202,10 @@ def _with_verdicts(found: findings.Answer, verdicts: tuple[Question, Question]) 
 
 
 def _advice(
-    analysis: Analysis,
+    analysis: CheckedExperiment,
     fits: dict[str, Fit],
     chosen: Fit | None,
-    verdicts: tuple[Question, Question],
+    verdicts: tuple[Hypothesis, Hypothesis],
     cost: PairedTest | None,
 ) -> list[str]:
     if analysis.largest == 1:
@@ -251,7 +253,7 @@ def _gap(test: PairedTest) -> str:
     )
 
 
-def _interference(question: Question) -> str:
+def _interference(question: Hypothesis) -> str:
     test = question.test
     if question.evidence is Evidence.FIRM:
         why = _gap(test) if test else "the data contradict a curve that assumes they do not"
@@ -271,7 +273,7 @@ def _interference(question: Question) -> str:
     )
 
 
-def _interaction(question: Question) -> str:
+def _interaction(question: Hypothesis) -> str:
     test = question.test
     if question.evidence is Evidence.NONE:
         return (

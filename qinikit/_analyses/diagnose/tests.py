@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.curve import band_and_test, pointwise_difference
 from qinikit._core.estimate import estimate
@@ -42,7 +42,7 @@ class PairedTest:
     verdict: str  # "differ", "agree" or "cannot tell"
 
 
-def fit_candidates(analysis: Analysis) -> tuple[dict[str, Fit], Fit | None, list[str]]:
+def fit_candidates(analysis: CheckedExperiment) -> tuple[dict[str, Fit], Fit | None, list[str]]:
     """Every estimator that can be run, the choice of "auto", and why the others cannot."""
     analysis.augmented = True  # so at least centred
     names = [*NESTED[: analysis.largest + 1], "fractional", "ipw"]
@@ -96,24 +96,24 @@ class Evidence(Enum):
 
 
 @dataclass(frozen=True)
-class Question:
+class Hypothesis:
     """The one verdict on a question, from the paired tests and the table of assumptions."""
 
     evidence: Evidence
     test: PairedTest | None  # the one to quote
 
 
-def _question(tests: list[PairedTest], contradicted: bool) -> Question:
+def _question(tests: list[PairedTest], contradicted: bool) -> Hypothesis:
     differing = [test for test in tests if test.verdict == "differ"]
     firm = [test for test in differing if test.p_value < FIRM]
     if firm or contradicted:
-        return Question(Evidence.FIRM, (firm or differing)[-1] if differing else None)
+        return Hypothesis(Evidence.FIRM, (firm or differing)[-1] if differing else None)
     if differing:
-        return Question(Evidence.HINT, differing[-1])
-    return Question(Evidence.NONE, tests[0] if tests else None)
+        return Hypothesis(Evidence.HINT, differing[-1])
+    return Hypothesis(Evidence.NONE, tests[0] if tests else None)
 
 
-def questions(tests: list[PairedTest], contradicted: set[str]) -> tuple[Question, Question]:
+def questions(tests: list[PairedTest], contradicted: set[str]) -> tuple[Hypothesis, Hypothesis]:
     """Do units interfere, and do treatments interact? If they interact, units also interfere."""
     gains = [test for test in tests if test.of == "gain"]
     interact = _question([t for t in gains if t.simpler != "naive"], "additive" in contradicted)
@@ -122,7 +122,7 @@ def questions(tests: list[PairedTest], contradicted: set[str]) -> tuple[Question
 
 
 def interfering_cost(
-    tests: list[PairedTest], gains: tuple[Question, Question]
+    tests: list[PairedTest], gains: tuple[Hypothesis, Hypothesis]
 ) -> PairedTest | None:
     """A test of the cost that rules out an estimator which the gain had left standing."""
     interfere, interact = gains

@@ -10,7 +10,7 @@ import pandas as pd
 from qinikit._analyses import about
 from qinikit._analyses.learn import learner
 from qinikit._analyses.learn.model import UpliftModel
-from qinikit._core.analysis import Analysis
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.augmentation import describe
 from qinikit._errors import Caution, QiniError, between, warn, whole
 from qinikit._help import Column, Columns, Frame, Level, Missing, Values, documented
@@ -151,7 +151,7 @@ def learn(
     )
 
 
-def _doubt(learned: learner.Learned, analysis: Analysis) -> Caution | None:
+def _doubt(learned: learner.Learned, analysis: CheckedExperiment) -> Caution | None:
     names, total, clustered = analysis.names, learned.one_total, analysis.largest > 1
     if total is not None:
         same = f"{names.outcome!r} is {round(total, 9) + 0:g} in every row"

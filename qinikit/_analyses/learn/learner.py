@@ -24,7 +24,7 @@ from qinikit._analyses.learn.targets import (
     targets,
 )
 from qinikit._arrays import Floats, Ints
-from qinikit._core.analysis import Analysis, check_design
+from qinikit._core.analysis import CheckedExperiment, check_design
 from qinikit._core.augmentation import cluster_folds
 from qinikit._errors import QiniError
 from qinikit._inputs.experiment import Category, Experiment
@@ -36,7 +36,7 @@ from qinikit.designs._design import WholeClusters
 from qinikit.designs._repeats import OWN_COIN
 from qinikit.designs._sizes import SIZES
 from qinikit.designs._thresholds import Thresholds
-from qinikit.designs._verdict import Verdict
+from qinikit.designs._verdict import DesignVerdict
 
 _FEWEST_CLUSTERS = 60
 _FOLDS = 3
@@ -66,7 +66,7 @@ class Learned:
         return found
 
 
-def _read(df: Any, request: Request) -> tuple[Analysis, Reader, Units]:
+def _read(df: Any, request: Request) -> tuple[CheckedExperiment, Reader, Units]:
     if isinstance(request.design, Thresholds):
         raise QiniError(_THRESHOLDS)
     roles = assign_roles(df, request, None)
@@ -112,7 +112,7 @@ def _with_covariates(experiment: Experiment, reader: Reader, features: Features)
     return replace(experiment, covariates=numbers, categories=categories)
 
 
-def _why_not(verdict: Verdict) -> str:
+def _why_not(verdict: DesignVerdict) -> str:
     """A failed check, with advice that this call can follow."""
     seen, advice, _ = verdict.explained(naive=False, offer_naive=False)
     design = verdict.recognised.design if verdict.recognised else None
@@ -127,7 +127,7 @@ def _why_not(verdict: Verdict) -> str:
     return f"No score can be learned yet. {verdict.unlike}: {seen}. {advice}"
 
 
-def _one_total(analysis: Analysis) -> float | None:
+def _one_total(analysis: CheckedExperiment) -> float | None:
     return analysis.same_total if analysis.has_outcome else 0.0
 
 
@@ -147,7 +147,7 @@ _THRESHOLDS = (
 )
 
 
-def learn(df: Any, request: Request) -> tuple[Learned, Analysis]:
+def learn(df: Any, request: Request) -> tuple[Learned, CheckedExperiment]:
     model, seed = request.model, request.seed
     check_regressor(model)
     analysis, reader, units = _read(df, request)

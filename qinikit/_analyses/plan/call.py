@@ -228,7 +228,7 @@ def plan(
     if not offered:
         raise QiniError("designs= is empty. Name at least one, or leave it out.")
     where = "along the curve" if fraction is None else f"at {100 * fraction:.3g}%"
-    whole_gain, most = "Treating all", min(design._most for design in offered.values())
+    whole_gain, most = "Treating all", min(design._max_treated for design in offered.values())
     if by_slots := most < math.inf:
         if fraction is not None:
             raise QiniError(

@@ -232,7 +232,7 @@ def regression_errors(
     guess, error = population.effect, additive.se[-1] / np.sqrt(n)
     scales = population.spread, population.room, n, REGRESSION.ridge.n_shapes
     prior = prior_of(guess + population.doubt(error), int(guess > CLEAR * error), *scales)
-    if design._most < np.inf:
+    if design._max_treated < np.inf:
         prior = balanced(prior, population.spread, n, REGRESSION.ridge.n_shapes)
     added, gap_added, untreated = np.zeros(N_POINTS + 1), 0.0, 0.0
     misses = np.zeros((len(policies), REGRESSION.ridge.n_shapes))
@@ -295,7 +295,7 @@ def anonymous_errors(
     prior = prior_of(
         population.doubt(spillover[0]), 0, population.spread, population.room, n, ridge.n_shapes
     )
-    if design._most < np.inf:
+    if design._max_treated < np.inf:
         prior = balanced(prior, population.spread, n, ridge.n_shapes)
     misses = np.zeros((N_POINTS + 1, ridge.n_shapes))
     for own, counts in groups:
