@@ -52,7 +52,7 @@ class Option(Enum):
     ARMS = "a treatment of several arms"
     CLUSTER_TOTAL = '`outcome_per="cluster"`'
     # What a curve can be asked for
-    BAND = "`band()`"
+    BINS = "`bins()`"
     BASELINE = "the random baseline"
     BOOTSTRAP = "`bootstrap()`"
 
@@ -86,7 +86,7 @@ CLASHES = (
             *(_O.COVARIATES, _O.MODEL, _O.WEIGHTS, _O.UNIT, _O.ELIGIBLE, _O.THRESHOLDS),
             *(_O.EXPECTED_COST, _O.ARMS, _O.MANY_POINTS, _O.RANDOM_TIES, _O.SLOTS),
             *(_O.LEARNED_SCORE, _O.VALUES, _O.CLUSTER_EXPRESSION),
-            *(_O.BAND, _O.BASELINE, _O.BOOTSTRAP),
+            *(_O.BASELINE, _O.BOOTSTRAP),
         ),
         (_O.DASK,),
         "It needs all the rows in one place. Leave it out; or take the columns that you need, or a "
@@ -164,6 +164,12 @@ CLASHES = (
         (_O.SCORE_BY_ARM,),
         "There is no one way to hand out arms at random. Compare the curve with one of scores that "
         "are the same for all units, such as each arm's average effect.",
+    ),
+    Clash(
+        (_O.BINS,),
+        (_O.SCORE_BY_ARM,),
+        "A step of that curve moves units between arms, and does not treat a part of one ranking. "
+        "Use `plot_arms()`, and `at(budget=[...])` for what each budget gains.",
     ),
     Clash(
         (_O.BOOTSTRAP,),

@@ -1,6 +1,5 @@
 """How every result speaks of the experiment: the user's own nouns, the clusters and the design."""
 
-import ast
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from qinikit._core.analysis import CheckedExperiment
 from qinikit._display.numbers import code
 from qinikit._errors import Caution, is_number
 from qinikit._inputs.experiment import Names
+from qinikit._inputs.formula import without_minus
 
 #: A cluster's column lends its name to the sentences only if that is one of these nouns.
 _NOUNS = """
@@ -80,21 +80,6 @@ def gain_in(outcome: str) -> str:
     """Such as "gain in sales"; or "decrease in churn", for -churn."""
     negated = without_minus(outcome)
     return f"decrease in {negated}" if negated else f"gain in {outcome}"
-
-
-def without_minus(expression: str) -> str | None:
-    """What a leading minus applies to, as in -churn or -price * refunded; else None."""
-    if not expression.startswith("-"):
-        return None
-    try:
-        node = ast.parse(re.sub("`[^`]*`", "name", expression), mode="eval").body
-    except SyntaxError:  # a column with spaces in its name
-        return None if re.search("[-+]", expression[1:]) else expression[1:].strip()
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        return None
-    rest = expression[1:].strip()
-    bracketed = isinstance(node, ast.UnaryOp) and rest[0] + rest[-1] == "()"
-    return rest[1:-1] if bracketed and rest.count("(") == 1 else rest
 
 
 def plural(noun: str) -> str:

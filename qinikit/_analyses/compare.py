@@ -17,12 +17,12 @@ from qinikit._analyses.about import gain_in
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.assumptions import Gap, gain_at
 from qinikit._analyses.curve.call import QiniCurve
-from qinikit._analyses.curve.decision import Decision
+from qinikit._analyses.curve.decision import Decision, paired_difference, ranked_decisions
 from qinikit._analyses.curve.findings import contest, most_trusted
 from qinikit._analyses.curve.frames import axis_titles, curve_frame, estimate_row, truth_frame
 from qinikit._analyses.curve.report import write_report
 from qinikit._core.analysis import analyse
-from qinikit._core.curve import area_difference, difference_cautions, pointwise_difference
+from qinikit._core.curve import difference_cautions, pointwise_difference
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, Intervals
@@ -124,11 +124,61 @@ class Comparison:
     def _area_differences(self, pairs: list[tuple[str, str]]) -> tuple[pd.DataFrame, list[Caution]]:
         rows, cautions = [], []
         for a, b in pairs:
-            intervals = area_difference(self._fits[a].gain, self._fits[b].gain)
+            intervals = (self._fits[a].gain.integral - self._fits[b].gain.integral).intervals
             row = {"first": a, "second": b} | estimate_row(intervals.estimate(), "difference")
             rows.append(row | {"p_value": intervals.estimate().p_value})
             cautions += self._widened(intervals, a, b)
         return pd.DataFrame(rows), cautions
+
+    @documented()
+    def at(
+        self,
+        fraction: float | None = None,
+        budget: float | None = None,
+        per: Per = "cluster",
+        *,
+        slots: int | None = None,
+    ) -> pd.DataFrame:
+        """Paired differences in gain at one fraction, budget or number of slots.
+
+        The curve with the larger area need not gain more at the budget that you have.
+
+        Parameters
+        ----------
+        fraction : float, optional
+            The share of units that each curve treats.
+        budget : float, optional
+            What each curve spends, on the scale of `per`. Where the cost is estimated, the interval
+            allows for the noise in where the budget runs out.
+        slots : int, optional
+            On curves with `slots`, how many units of each cluster to treat.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, with the larger gain first: `first`, `second`, `difference`, `se`,
+            `lower`, `upper`, `p_value`, `first_gain` and `second_gain`. None is adjusted for the
+            number of pairs.
+
+        Examples
+        --------
+        >>> import qinikit
+        >>> df = qinikit.simulate(n_buyers=20_000, n_items=3, seed=0).data
+        >>> roles = "bought ~ treat(treated) + cluster(buyer)"
+        >>> df.qini.compare(roles, score=["price", "score"]).at(0.5)[["first", "second"]]
+           first second
+        0  score  price
+        """
+        decisions = ranked_decisions(self._fits, fraction, budget, per, slots)
+        rows, cautions = [], [fit.cautions[0] for fit in self._fits.values() if not fit.valid]
+        for (a, first), (b, second) in combinations(decisions.items(), 2):
+            gap, intervals = paired_difference(first, second)
+            row = {"first": a, "second": b} | estimate_row(gap, "difference")
+            gains = {"first_gain": first.estimate, "second_gain": second.estimate}
+            rows.append(row | {"p_value": gap.p_value} | gains)
+            cautions += self._widened(intervals, a, b)
+        warn(cautions)
+        return pd.DataFrame(rows)
 
     def _widened(self, intervals: Intervals, a: str, b: str) -> list[Caution]:
         valid = self._fits[a].valid and self._fits[b].valid

@@ -23,7 +23,7 @@ from qinikit._analyses.about import Words
 from qinikit._analyses.curve import wording
 from qinikit._arrays import Bools, Floats, Ints
 from qinikit._core.analysis import CheckedExperiment, analyse
-from qinikit._core.intervals import Estimate, student_quantile
+from qinikit._core.intervals import Estimate, normal_quantile, student_quantile
 from qinikit._display import charts, text
 from qinikit._display.notebook import altair_chart, chart_or_text
 from qinikit._display.numbers import code, percent, with_span
@@ -208,7 +208,11 @@ def _interval(first: Mean, *second: Mean, level: float, valid: bool) -> dict[str
     variance = sum(part.variance for part in parts)
     scatter = sum(part.variance**2 / max(part.n - 1, 1) for part in parts)
     freedom = variance**2 / scatter if scatter > 0 else np.inf
-    margin = float(student_quantile(freedom, level)) * variance**0.5 if valid else np.inf
+    margin = (
+        float(student_quantile(freedom, normal_quantile(level))) * variance**0.5
+        if valid
+        else np.inf
+    )
     limits = {"lower": estimate - margin, "upper": estimate + margin}
     return {"estimate": estimate, "se": variance**0.5} | limits
 

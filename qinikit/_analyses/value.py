@@ -7,19 +7,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from qinikit._analyses.about import Words
 from qinikit._analyses.curve import findings, pages, wording
 from qinikit._core.analysis import analyse
-from qinikit._core.bias import Bias, missed_shapes
 from qinikit._core.cautions import support_cautions
-from qinikit._core.curve import figure_sums
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate, Intervals, TailShape, intervals_of
-from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
-from qinikit._core.terms import TermIncrements
+from qinikit._core.intervals import Estimate, Intervals, known_exactly, rescaled
+from qinikit._core.weighting import value_of_none
 from qinikit._display import text
 from qinikit._display.numbers import code, percent, with_span
 from qinikit._errors import Caution, warn
@@ -43,24 +38,7 @@ from qinikit.estimators._registry import look_up
 
 
 def value_of(fit: Fit) -> Intervals:
-    """Each cluster's gain, its term for treating none, and what augmentation took away."""
-    analysis, response, gain = fit.analysis, fit.responses[0], fit.gain
-    assignment, experiment, steps = analysis.assignment, analysis.experiment, gain.terms
-    assert isinstance(steps, TermIncrements)
-    predicted = experiment.totals(experiment.weighted(experiment.outcome - response.values))
-    terms = steps.combine(np.array([0.0, 1.0])) + steps.origin + predicted[steps.layout.clusters]
-    sums, bias, n = figure_sums(assignment, terms, steps.layout), None, analysis.n_clusters
-    if (ridge := fit.estimator.ridge) and (prior := response.prior):
-        gains, origin, units = missed_shapes(assignment, steps.layout, ridge, prior.penalty)
-        bias = Bias.of((gains[-1:] + origin) / units, prior)
-    # A value, unlike a gain, can miss outcome even where it treats none.
-    unseen = unseen_outcome(assignment, fit.estimator, response.values, steps.layout, n)[-1]
-    rare = rare_draws(assignment, response.values, steps.layout, fit.estimator.order == 0)
-    unseen = max(unseen, gain.unseen[-1], never_drawn(rare, len(fit.fractions))[0, -1] / n)
-    most = gain.possible[1]
-    possible = (0 if most < np.inf else -most, most)
-    found = intervals_of(sums, gain.sampling, TailShape.of(sums, sums, n), unseen, bias, possible)
-    return replace(found, mean=found.mean + analysis.names.left_out.outcome / analysis.weight)
+    return (fit.gain[-1] + value_of_none(fit)).intervals
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,14 +78,15 @@ class PolicyValue:
 def _brief(fit: Fit, found: findings.CurveSummary, value: Estimate) -> text.Text:
     reading, words = found.reading, found.reading.words
     if words.lower_is_better:  # the sentence speaks of the column, and not of its negative
-        value = replace(value, estimate=-value.estimate, lower=-value.upper, upper=-value.lower)
+        value = rescaled(value, -1)
     mean = f"The mean {code(words.outcome)} under it is {with_span(value)}"
+    unknown = f"This design cannot show the mean {code(words.outcome)} under it."
     return wording.brief(
         found,
         f"It treats {percent(reading.decision.fraction)} of {words.treatable}."
         if reading.decision.fraction
         else "",
-        "" if math.isnan(value.estimate) else f"{mean} {words.scale}.",
+        unknown if math.isnan(value.estimate) else f"{mean} {words.scale}.",
         wording.price(reading),
     )
 
@@ -131,8 +110,7 @@ def policy_value(fit: Fit, per: Per) -> tuple[PolicyValue, list[Caution]]:
     value, gain = intervals.estimate(scale), fit.gain.intervals.estimate(scale, point=-1)
     cost = None if fit.cost is None else fit.cost.intervals.estimate(scale, point=-1)
     if fit.known_cost:
-        known = float(fit.budget[-1]) * scale
-        cost = Estimate(known, 0.0, known, known, gain.level)
+        cost = known_exactly(float(fit.budget[-1]) * scale, gain.level)
     summary = text.LazyText(partial(_summary, fit, value, cautions, per))
     return PolicyValue(value, cost, gain, fraction, summary), cautions
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qinikit._core.augmentation import check_model, is_binary
-from qinikit._core.bias import Prior
-from qinikit._core.curve import Curve
+from qinikit._arrays import Floats
+from qinikit._core.augmentation import check_model
 from qinikit._core.ranking import Axis, axes_of
 from qinikit._core.slots import check_slots, slot_axis
+from qinikit._core.strata import with_small_strata
 from qinikit._core.variance import Sampling, effective_units, nuisance_products
 from qinikit._errors import QiniError, is_number, one_of
 from qinikit._inputs.experiment import Experiment
@@ -24,50 +24,13 @@ from qinikit._support import check
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._bind import bind_design
 from qinikit.designs._verdict import DesignVerdict, judge
-from qinikit.estimators._rule import Estimator, Ridge
-
-if TYPE_CHECKING:
-    from qinikit._core.fit import Cuts
-    from qinikit._core.responses import Response
-
-    Fitted = tuple[list[Response], Cuts, Curve, Curve | None]
+from qinikit.estimators._rule import Estimator
 
 #: If this many clusters have one total, fewer than 3% of all clusters have another (rule of three).
 _ENOUGH_TO_AGREE = 100
-
-
-class Centring(NamedTuple):
-    """What is subtracted from a response."""
-
-    how: Literal["model", "mean", "cross-fitted mean"]
-    by_unit: bool
-    by_size: bool
-
-
-class Grid(NamedTuple):
-    """Which points of which score, and whether the outcome is centred there."""
-
-    score: int
-    n_points: int
-    centred: bool
-
-
-@dataclass(eq=False)
-class Shared:
-    """Work that is done once for all the estimators of a call, and for its table of assumptions.
-
-    It holds no `Fit`, as that cycle would keep the rows alive until a garbage collection.
-    """
-
-    residuals: dict[Centring, list[Response]] = field(default_factory=dict)
-    rarity: dict[str, tuple[float, float]] = field(default_factory=dict)  # by "outcome" or "cost"
-    cuts: dict[Grid, Cuts] = field(default_factory=dict)
-    priors: dict[str, list[Prior]] = field(default_factory=dict)  # by the estimator's name
-    lines: dict[int, list[Curve]] = field(default_factory=dict)  # each score's additive curves
-    #: By the estimator's name and penalty, and the grid.
-    curves: dict[tuple[str, Ridge | None, Grid], Fitted] = field(default_factory=dict)
-    #: By the rule that chooses, such as "auto", and whether it centres: its choice and reasons.
-    choices: dict[tuple[str, bool], tuple[Estimator, dict[str, Any]]] = field(default_factory=dict)
+#: What people try as `per=`, and the attribute of a `Decision` that they want.
+_RATIOS = dict.fromkeys(["percent", "percentage", "%", "relative"], "relative")
+_RATIOS |= {"treated": "per_treated", "cost": "per_cost"}
 
 
 @dataclass(eq=False)
@@ -75,29 +38,34 @@ class CheckedExperiment:
     assignment: Assignment
     verdict: DesignVerdict
     request: Request  # only its options: see `Request.without_columns`
-    shared: Shared = field(default_factory=Shared, init=False)
 
     def __post_init__(self) -> None:
         self.experiment, self.names = self.assignment.experiment, self.assignment.experiment.names
-        found = _describe(self.assignment)
-        self.sizes: dict[int, int] = found["sizes"]  # the number of clusters of each size
+        facts = _describe(self.assignment)
+        self.sizes: dict[int, int] = facts["sizes"]  # the number of clusters of each size
         self.n_clusters, self.largest = sum(self.sizes.values()), max(self.sizes)
         self.n_units = sum(size * n for size, n in self.sizes.items())
         #: Of all clusters, and of all rows: their numbers, unless there are sampling weights.
-        self.weight, self.unit_weight = found["weight"], found["unit weight"]
-        self.propensities = min(found["propensities"]), max(found["propensities"])
-        self.has_outcome = bool(found["outcomes"])
+        self.weight, self.unit_weight = facts["weight"], facts["unit weight"]
+        self.propensities = min(facts["propensities"]), max(facts["propensities"])
+        low, high = min(facts["outcome range"]), max(facts["outcome range"])
+        self.has_outcome = bool(low or high)
+        #: Whether the column itself is never below 0, so that a percentage of it means something.
+        self.never_negative = high <= 0 if self.names.lower_is_better else low >= 0
         #: The outcome that every row has, and the total that every cluster has, as in a forced
         #: choice; None if they differ. A total of 0, or of a few clusters, could agree by chance.
-        self.same_outcome = None if self.names.cluster_outcome else _only(found["outcome range"])
+        self.same_outcome = None if self.names.cluster_outcome else _only(facts["outcome range"])
         if self.same_outcome and self.size_responds:  # the outcome then counts the rows
             self.same_outcome = None
         enough = self.has_outcome and self.n_clusters >= _ENOUGH_TO_AGREE
-        self.same_total = _only(found["total range"]) if enough else None
-        #: The largest gain that the outcome makes possible: finite only if it is 0 or 1.
-        self.most_gain = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
-        if found["not binary"] or not self.has_outcome:
-            self.most_gain = np.inf
+        self.same_total = _only(facts["total range"]) if enough else None
+        #: The range of a cluster's mean total: finite only if the column is 0 or 1.
+        self.possible = (-np.inf, np.inf)
+        if self.has_outcome and (not facts["not 0 or 1"] or not facts["not 0 or -1"]):
+            most = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
+            self.possible = (-most, 0.0) if facts["not 0 or 1"] else (0.0, most)
+        #: The largest gain that the outcome makes possible.
+        self.most_gain = self.possible[1] - self.possible[0]
         #: Choices and tests use this grid, so that they do not depend on n_points.
         self.default_points = self.request.slots or min(DEFAULT_POINTS, self.n_units)
         self.n_points = self.request.n_points or self.default_points
@@ -109,22 +77,30 @@ class CheckedExperiment:
         #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
         self.keep_zero_clusters = self.names.eligible is not None
 
-    def verdict_on(self, estimator: Estimator, response: Response) -> DesignVerdict:
+    def verdict_on(self, estimator: Estimator, centred_by_size: bool) -> DesignVerdict:
         """Where the sizes respond to the treatment, only some estimates still hold."""
         size = self.verdict.size
-        if size is None or size.spares == "none" or (response.model and response.by_size):
+        if size is None or size.spares == "none" or centred_by_size:
             return self.verdict
         is_ipw = estimator.order >= self.largest and not (estimator.by_unit or estimator.ridge)
         return self.verdict.sparing_sizes() if is_ipw or size.spares == "all" else self.verdict
 
-    def sampling(self, estimator: Estimator, response: Response) -> Sampling:
-        naive = estimator.order == 0 or self.largest == 1
-        valid = self.verdict_on(estimator, response).valid(naive)
-        return Sampling(self.n_clusters, self.request.level, self._products, valid, self._units)
+    def sampling(self, estimator: Estimator, centred_by_size: bool) -> Sampling:
+        naive, strata = estimator.order == 0 or self.largest == 1, self.experiment.small_strata
+        return Sampling(
+            self.n_clusters,
+            self.request.level,
+            self._products,
+            self.verdict_on(estimator, centred_by_size).valid(naive),
+            self._units,
+            None if strata is None else int(strata.max()) + 1,
+            "slots" if self.request.slots else "n_points",
+        )
 
     @cached_property
     def _products(self) -> Any:
         plain = not (self.assignment.estimated or self.names.weights or self.names.eligible)
+        plain &= self.experiment.small_strata is None
         return None if plain else nuisance_products(self.assignment)
 
     @cached_property
@@ -166,7 +142,7 @@ def check_design(experiment: Experiment, request: Request) -> CheckedExperiment:
     check(experiment.names.options)
     if request.model is not None:
         check_model(request.model)
-    assignment = bind_design(experiment, design)
+    assignment = bind_design(with_small_strata(experiment), design)
     if request.slots:
         check_slots(assignment, request.slots)
     return CheckedExperiment(assignment, judge(assignment, design), request.without_columns())
@@ -190,22 +166,27 @@ def _is_mean(model: Any) -> bool:
     return isinstance(model, str) and model == "mean"
 
 
+def _holds_only(values: Floats, event: int) -> bool:
+    return all(((x == 0) | (x == event)).all() for x in (values[:100], values))  # most fail early
+
+
 @summed
 def _describe(assignment: Assignment) -> dict[str, Any]:
     experiment, p = assignment.experiment, assignment.propensity
     counts, rows, w = np.bincount(experiment.sizes), experiment.row_counts, experiment.weights
     y, names = experiment.outcome, experiment.names
     totals = experiment.totals(y)
+    outcomes = totals.round(9) if names.cluster_outcome else y
     unit_weight = float(rows.sum() if w is None else rows @ experiment.per_cluster(w))
     return {
         "sizes": {size: int(counts[size]) for size in np.flatnonzero(counts).tolist()},
         "weight": experiment.total_weight,
         "unit weight": unit_weight + names.left_out.units,
         "propensities": {float(np.min(p)), float(np.max(p))},
-        "outcomes": int(y.any()),
         "outcome range": {float(y.min()), float(y.max())},
         "total range": {float(totals.min()), float(totals.max())},
-        "not binary": int(not is_binary(totals.round(9) if names.cluster_outcome else y)),
+        "not 0 or 1": int(not _holds_only(outcomes, 1)),
+        "not 0 or -1": int(not _holds_only(outcomes, -1)),
     }
 
 
@@ -221,4 +202,10 @@ def scale_of(per: Any, n_clusters: float, n_units: float) -> float:
             raise QiniError(f"per={per!r} must be a number of clusters above 0, such as 1000.")
         return float(per)
     scales = {"cluster": 1, "unit": n_clusters / n_units, "total": n_clusters}
+    if isinstance(per, str) and per in _RATIOS:
+        raise QiniError(
+            f"per={per!r} is no scale, but a ratio with an interval of its own. Read it from a "
+            f"decision: curve.at(fraction=0.2).{_RATIOS[per]}. A decision has .relative, for a "
+            "percentage, .per_treated and .per_cost."
+        )
     return scales[one_of("per", per, scales)]

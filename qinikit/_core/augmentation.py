@@ -253,6 +253,10 @@ def draw_folds(n: int, folds: int, seed: int, stream: int = 2) -> Ints:
 
 @singledispatch
 def cluster_folds(experiment: Experiment, folds: int, seed: int, stream: int = 2) -> Ints:
+    """Each cluster's fold. A small stratum stays whole."""
+    if (strata := experiment.small_strata) is not None:
+        count = int(strata.max()) + 1
+        return draw_folds(count, min(folds, count), seed, stream)[strata]
     fold = np.empty(experiment.n_clusters, np.intp)
     fold[experiment.cluster_order] = draw_folds(experiment.n_clusters, folds, seed, stream)
     return fold
@@ -291,7 +295,9 @@ def augment(
             order = experiment.unit_order if by_unit else experiment.cluster_order
         features = with_categories(numeric, experiment, by_unit, columns_named_by(model))
         predicted = np.empty(len(target))
-        for k in progress(range(folds), folds, f"Fitting the {role} model"):
+        for k in progress(
+            range(n_folds := int(fold.max()) + 1), n_folds, f"Fitting the {role} model"
+        ):
             held_out = fold[order] == k
             train, new = order[~held_out], order[held_out]
             try:

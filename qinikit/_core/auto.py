@@ -1,153 +1,119 @@
-"""estimator="auto": the narrowest interval that can be trusted.
+"""estimator="auto": cluster IPW where it can be trusted and is about as precise; else regression.
 
-Two estimators can earn that trust. Cluster IPW assumes nothing, if enough clusters match. The
-regression assumes smoothness, and its intervals allow for what the data cannot show. No stronger
-assumption is chosen, as only a weak test would speak for it. Tests serve only to take trust away.
+Cluster IPW assumes nothing, if enough clusters match each policy. The regression assumes
+smoothness, and its intervals allow for what the data cannot show. No stronger assumption is chosen,
+as only a weak test would speak for it. A test serves only to take trust away.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qinikit._core.analysis import CheckedExperiment
-from qinikit._core.cautions import NEXT_EXPERIMENT
-from qinikit._core.curve import area_difference, largest_z
+from qinikit._core.curve import largest_z
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import ANYTHING
+from qinikit._core.means import ClusterMeans
 from qinikit._errors import QiniError
 from qinikit.estimators._ipw import IPW
 from qinikit.estimators._regression import REGRESSION
 from qinikit.estimators._rule import Estimator
-
-#: How much larger IPW's standard error may be, for assuming nothing. It is also taken whenever its
-#: intervals are the narrower.
-WORTH = 1.4
-#: IPW is relied on only if this many clusters carry its weight, from a tenth of the curve on.
-ENOUGH = 200
-#: A curve that assumes less overrules the regression if they are this many errors apart (Lepski's
-#: method). It is far noisier, so even a rare false alarm would double the typical error.
-ALARM = 4.5
-
-assert REGRESSION.ridge is not None
-FLEXIBLE = replace(
-    REGRESSION,
-    title="regression with a weak penalty",
-    ridge=replace(REGRESSION.ridge, flexibility=5),
-)
+from qinikit.estimators._tuning import MAX_IPW_SE_RATIO, MIN_EFFECTIVE_CLUSTERS, Z_CONTRADICTION
 
 #: (estimator, score, n_points) → its fit.
 Fitter = Callable[..., Fit]
 
-
-@dataclass(frozen=True)
-class _Choice:
-    estimator: Estimator
-    reason: str
-    optional: bool = False  # whether the regression could be trusted too, where IPW is taken
+_ONLY_IPW = "Only cluster IPW lets the treatment change the number of rows."
 
 
 def choose(analysis: CheckedExperiment, fit: Fitter) -> tuple[Estimator, str]:
-    """Scores under comparison share one estimator, which all of them can support."""
-    scores = range(len(analysis.names.scores))
-    choices = [_choose(analysis, fit, score) for score in scores]
-    place = max(scores, key=lambda i: [IPW, REGRESSION, FLEXIBLE].index(choices[i].estimator))
-    estimator, reason = choices[place].estimator, choices[place].reason
-    if any(choice.estimator is not estimator for choice in choices):
-        reason = f"For {analysis.names.scores[place]}: {reason[0].lower()}{reason[1:]}"
-    if len(scores) > 1 and all(choice.optional for choice in choices):
-        # Two policies match different clusters, so little of IPW's noise cancels between them.
-        exact, smooth = (
-            sum(area_difference(fit(e, 0).gain, fit(e, other).gain).se[0] for other in scores[1:])
-            for e in (IPW, REGRESSION)
-        )
-        if exact > WORTH * smooth and not any(
-            overrules(fit(FLEXIBLE, score), fit(REGRESSION, score)) for score in scores
-        ):
-            return (
-                REGRESSION,
-                "Cluster IPW would assume nothing, but it tells scores apart less well.",
+    """The estimator, and the reason for it. Scores under comparison share one."""
+    if reason := _needs_no_model(analysis):
+        return IPW, reason
+    scores, size = range(len(analysis.names.scores)), analysis.verdict.size
+    by_ipw = _trusted_ipw(fit, scores)
+    if by_ipw and size and size.spares == "ipw":
+        return IPW, _ONLY_IPW
+    if analysis.assignment.several_arms:
+        if not by_ipw:
+            raise QiniError(
+                'With several arms, estimator="auto" has only cluster IPW, and too few clusters '
+                'match a policy for it. estimator="additive" gives a curve from these data, if '
+                "effects add up. To assume nothing, run the next experiment with one arm for each "
+                "whole cluster: WholeClusters({arm: chance})."
             )
-    return estimator, reason
+        return IPW, "Enough clusters match each policy, so nothing has to be assumed."
+    smooth = [fit(REGRESSION, score) for score in scores]
+    if not all(one.valid and one.gain.identified[1:].any() for one in smooth):
+        return REGRESSION, "No estimator can be trusted with this assignment."
+    if not by_ipw:
+        return REGRESSION, "Too few clusters match each policy to assume nothing."
+    if any(map(contradicts, by_ipw, smooth)):
+        return IPW, "The data contradict the regression, and enough clusters match each policy."
+    for exact, modelled in zip(_judged(by_ipw), _judged(smooth), strict=True):
+        times = _mean_se(exact) / _mean_se(modelled)
+        if times > MAX_IPW_SE_RATIO and _mean_margin(exact) > _mean_margin(modelled):
+            return REGRESSION, (
+                f"Cluster IPW would assume nothing, but its standard error is {times:.1f} times as "
+                "large."
+            )
+    return IPW, "Enough clusters match each policy, and a model would gain little."
+
+
+def _needs_no_model(analysis: CheckedExperiment) -> str:
+    """Why the design itself calls for cluster IPW, if it does."""
+    size = analysis.verdict.size
+    if analysis.largest == 1:
+        return "Each cluster has one unit, so there is no interference to allow for."
+    if analysis.assignment.whole_clusters:
+        return "Whole clusters were treated, so they can be compared with no model."
+    if analysis.assignment.assigns_whole_policies:
+        return "The clusters were given the policies themselves, so no model is needed."
+    return _ONLY_IPW if size and size.spares == "ipw" and size.check.fails else ""
+
+
+def _trusted_ipw(fit: Fitter, scores: range) -> list[Fit]:
+    """Cluster IPW's fit of every score; none, unless it can be relied on for all of them."""
+    fits = []
+    for score in scores:
+        try:
+            fits.append(fit(IPW, score))
+        except QiniError:  # its weights overflow
+            return []
+        if not (enough_matches(fits[-1]) and fits[-1].gain.identified.all()):
+            return []
+    return fits
 
 
 def enough_matches(fit: Fit) -> bool:
-    """Whether cluster IPW can be relied on, where it is identified."""
-    judged = fit.fractions > 0 if fit.slots else fit.fractions >= 0.1
+    """Whether cluster IPW can be relied on, where it is identified.
+
+    A curve is judged from a tenth on, as its first few points rest on few clusters in any case.
+    """
+    judged = fit.fractions > 0
+    if not fit.slots and fit.analysis.names.ranked_by == "score":
+        judged = fit.fractions >= 0.1
     intervals, known = fit.gain.intervals, fit.gain.identified & judged
     # With several arms, nothing can take its place.
-    least = 0 if fit.analysis.assignment.several_arms else ENOUGH
+    least = 0 if fit.analysis.assignment.several_arms else MIN_EFFECTIVE_CLUSTERS
     enough = not intervals.poor_overlap and intervals.effective[known].min(initial=np.inf) >= least
     return bool(enough) or fit.analysis.assignment.assigns_whole_policies
 
 
-def _error(fit: Fit) -> float:
-    return max(float(np.nanmean(fit.gain.intervals.se)), 1e-300)
+def contradicts(by_ipw: Fit, regression: Fit) -> bool:
+    """Whether cluster IPW is too far from the regression for both to hold (Lepski's method)."""
+    return any(z > Z_CONTRADICTION for z in map(largest_z, by_ipw.curves, regression.curves))
 
 
-def _margin(fit: Fit) -> float:
+def _judged(fits: Sequence[Fit]) -> list[ClusterMeans]:
+    """Each curve; and the differences of their areas, from which little of IPW's noise cancels."""
+    first, *others = curves = [fit.gain for fit in fits]
+    return curves + [first.integral - other.integral for other in others]
+
+
+def _mean_se(figures: ClusterMeans) -> float:
+    return max(float(np.nanmean(figures.intervals.se)), 1e-300)
+
+
+def _mean_margin(figures: ClusterMeans) -> float:
     """The mean reach of the intervals, on the side where it is shorter."""
-    intervals = replace(fit.gain.intervals, possible=ANYTHING)
-    return float(np.nanmean(np.abs(intervals.limits() - intervals.mean), axis=1).min())
-
-
-def overrules(looser: Fit, regression: Fit) -> bool:
-    """Whether a curve that assumes less is too far from the regression (Lepski's method).
-
-    If the regression's prior holds, the looser curve has the smaller bias, so only the regression's
-    allowance counts.
-    """
-    pairs = zip(looser.curves, regression.curves, strict=True)
-    return any(largest_z(replace(a, bias=None), b) > ALARM for a, b in pairs)
-
-
-def _choose(analysis: CheckedExperiment, fit: Fitter, score: int) -> _Choice:
-    if analysis.largest == 1:
-        return _Choice(IPW, "Each cluster has one unit, so there is no interference to allow for.")
-    if analysis.assignment.whole_clusters:
-        return _Choice(IPW, "Whole clusters were treated, so they can be compared with no model.")
-    if analysis.assignment.assigns_whole_policies:
-        return _Choice(
-            IPW, "The clusters were given the policies themselves, so no model is needed."
-        )
-    size = analysis.verdict.size
-    only_ipw = _Choice(IPW, "Only cluster IPW lets the treatment change the number of rows.")
-    if size and size.spares == "ipw" and size.check.fails:
-        return only_ipw
-    try:
-        exact: Fit | None = fit(IPW, score)
-    except QiniError:  # its weights overflow
-        exact = None
-    if exact and not (enough_matches(exact) and exact.gain.identified.all()):
-        exact = None
-    if exact and size and size.spares == "ipw":
-        return only_ipw
-    if analysis.assignment.several_arms:
-        if exact is None:
-            raise QiniError(
-                'With several arms, estimator="auto" has only cluster IPW, as regression is not '
-                "supported there, and too few clusters match a policy for it. These data give no "
-                'curve without an assumption: estimator="additive" gives one, if effects add up. '
-                f"For one that assumes less, test one arm at a time. {NEXT_EXPERIMENT}"
-            )
-        return _Choice(IPW, "Enough clusters match each policy, so nothing has to be assumed.")
-    chosen = fit(REGRESSION, score)
-    if not chosen.valid or not chosen.gain.identified[1:].any():
-        return _Choice(REGRESSION, "No estimator can be trusted with this assignment.")
-    reason = "Too few clusters match each policy to assume nothing."
-    if exact:
-        times = _error(exact) / _error(chosen)
-        reason = (
-            f"Cluster IPW would assume nothing, but its standard error is {times:.1f} times as "
-            "large."
-        )
-    if overrules(flexible := fit(FLEXIBLE, score), chosen):
-        chosen = flexible
-        reason = "The data show more curvature than the usual penalty allows, so it was weakened."
-    if exact and overrules(exact, chosen):
-        why = "The data contradict the regression, and enough clusters match each policy."
-        return _Choice(IPW, why)
-    if exact and (_error(exact) <= WORTH * _error(chosen) or _margin(exact) <= _margin(chosen)):
-        why = "Enough clusters match each policy, and a model would gain little."
-        return _Choice(IPW, why, optional=True)
-    return _Choice(chosen.estimator, reason)
+    return float(np.nanmean(figures.intervals.margins, axis=1).min())

@@ -1,91 +1,151 @@
 """The bias that a penalty could cause, which a bias-aware interval allows for.
 
-A penalised weight misses a known part of each shape. The data give the size of the shapes, in
-`penalty.py`. tutorials/reference/estimators.md has the formulas.
+A penalised weight misses a known part of each shape, and `penalty.py` measures how large the shapes
+are. tutorials/reference/estimators.md has the formulas.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from qinikit._arrays import Floats
-from qinikit._core.terms import Layout
+from qinikit._core.terms import Layout, weigh
+from qinikit._once import once
 from qinikit.designs._assignment import Assignment
-from qinikit.estimators._rule import Ridge
-
-#: The allowance, over the effect's size times the root mean square of what is missed.
-ALLOWANCE = 1.3
-#: Two scores' shapes are not quite the same. Their difference keeps this share of one curve's
-#: allowance, up to the second figure in standard errors: those vanish as the scores come together.
-UNSHARED, MOST_UNSHARED = 0.15, 0.8
+from qinikit.estimators._rule import Penalty, Ridge
+from qinikit.estimators._tuning import ALLOWED_SIZES, ShapeGroup
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Prior:
-    """How large the curvature in one response is taken to be."""
+    """How large one response's shapes are taken to be, under one estimator and one score."""
 
-    penalty: float
-    effect: float  # per cluster
-    jump: float  # the size of one at the first treated unit, or the last
-    sign: int  # 1 where the effect is clearly positive, and so a jump is taken to be; or else 0
-    end_harms: bool = False  # whether the data show the first or last treated unit doing harm
-    last_drop: float = 0.0  # how far down the last jump may go, though its sign is 1
+    ridge: Ridge
+    sizes: tuple[float, ...]  # τ of each `ShapeGroup`, on the scale of a cluster's total
+    penalty: Penalty
+    #: Whether treating one unit alone is taken not to lower the total. Intervals are then uneven.
+    first_does_no_harm: bool = False
+    #: The score, and its ranking on the standard grid, at which the targeting was measured.
+    score: int = 0
+    layout: Layout | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MissedShapes:
+    prior: Prior
+    missed: Floats  # (figures, shapes): the bias in each figure, if the total were one shape
 
 
 @dataclass(frozen=True, eq=False)
 class Bias:
-    """The bias that the penalty could cause in some figures. Each array has a row for each."""
+    """The bias in some figures is taken to be `factors` times independent standard normals."""
 
-    prior: Prior
-    smooth: Floats  # (figures, r): this times r independent standard normals
-    jumps: Floats  # (figures, 2): what each would add to the estimate, if it went up
-    unshared: Floats  # (figures, r): as `smooth`, in a difference of two scores
+    factors: Floats  # (figures, r)
+    spared: Floats  # (2, figures): the part of its variance that cannot fall below, and above
 
-    @staticmethod
-    def of(missed: Floats, prior: Prior) -> "Bias":
-        """The bias, from what the weights miss of each shape, (figures, shapes).
+    @property
+    def allowances(self) -> Floats:
+        """(2, figures): what adds to the standard error in squares, below and above."""
+        return np.sqrt(np.maximum(np.sum(self.factors**2, axis=1) - self.spared, 0))
 
-        The first jump's shape is only half a step, so it counts twice.
-        """
-        smooth = ALLOWANCE * prior.effect * missed / np.sqrt(missed.shape[1])
-        return Bias(prior, smooth, prior.jump * missed[:, -2:] * [2, 1], smooth[:, :0])
 
-    def under(self, prior: Prior) -> "Bias":
-        """Return this bias rescaled to another prior."""
-        if not self.prior.effect:
-            return self
-        smooth, jump = prior.effect / self.prior.effect, prior.jump / self.prior.jump
-        return Bias(prior, smooth * self.smooth, jump * self.jumps, smooth * self.unshared)
+def bias_of(n_figures: int, parts: Sequence[tuple[Any, Any, Any, Floats]]) -> Bias:
+    """The bias in a sum of parts.
 
-    def combined(self, weights: Floats) -> "Bias":
-        """The bias in weighted sums of the figures, one sum for each row of `weights`."""
-        return Bias(self.prior, *(weights @ x for x in (self.smooth, self.jumps, self.unshared)))
+    Each part is a response; its `MissedShapes`; their weights; and how many times each figure holds
+    the value of treating none.
+    """
+    factors, spared = [np.zeros((n_figures, 0))], np.zeros((2, n_figures))
+    for key in dict.fromkeys((response, shapes.prior.ridge) for response, shapes, *_ in parts):
+        alike = [part[1:] for part in parts if (part[0], part[1].prior.ridge) == key]
+        priors = list({shapes.prior.score: shapes.prior for shapes, _, _ in alike}.values())
+        missed = [
+            sum(weigh(w, shapes.missed) for shapes, w, _ in alike if shapes.prior.score == p.score)
+            for p in priors
+        ]
+        bias = one_response_bias(priors, missed, sum(of_none for _, _, of_none in alike))
+        factors.append(bias.factors)
+        spared += bias.spared
+    return Bias(np.hstack(factors), spared)
 
-    def allowance(self, se: Floats) -> Floats:
-        smooth, unshared = (np.linalg.norm(x, axis=1) for x in (self.smooth, self.unshared))
-        return np.hypot(smooth, np.minimum(unshared, MOST_UNSHARED * se))
 
-    def jump_margins(self) -> Floats:
-        """(2, figures): how far a jump could put the truth below the estimate, and above it."""
-        if not self.prior.sign:
-            return np.tile(np.abs(self.jumps).max(axis=1), (2, 1))
-        drop = np.abs(self.jumps[:, 1]) * self.prior.last_drop / self.prior.jump
-        return np.maximum([self.jumps.max(axis=1), (-self.jumps).max(axis=1)], drop)
+def one_response_bias(
+    priors: Sequence[Prior], missed: Sequence[Any], of_none: Floats, agreement: Any = None
+) -> Bias:
+    """From what the policies of each score miss.
+
+    The count and the jumps are the same for all scores, so what two of them miss alike cancels.
+    Their targeting agrees only as far as their rankings do.
+    """
+    groups = np.array(priors[0].ridge.groups)
+    allowed = np.array(
+        [
+            by_shape * np.take(np.multiply(ALLOWED_SIZES, prior.sizes), groups)
+            for prior, by_shape in zip(priors, missed, strict=True)
+        ]
+    )
+    shared, targeting = allowed.sum(axis=0), groups == ShapeGroup.TARGETING
+    sizes, axes = np.linalg.eigh(_agreement(priors) if agreement is None else agreement)
+    targeted = np.tensordot((axes * np.sqrt(sizes.clip(0))).T, allowed[..., targeting], 1)
+    spared = np.zeros((2, len(shared)))
+    if all(prior.first_does_no_harm for prior in priors):
+        # A first jump that goes up, and is missed, makes treating none look better than it is. On
+        # the other side there is no such jump, and the count's shapes have their measured size.
+        count = np.sum(shared[:, groups == ShapeGroup.COUNT] ** 2, axis=1)
+        variance = shared[:, -2] ** 2 + count * (1 - ALLOWED_SIZES[ShapeGroup.COUNT] ** -2.0)
+        spared = variance * np.array([of_none < -1e-9, of_none > 1e-9])
+    return Bias(np.hstack([shared[:, ~targeting], *targeted]), spared)
+
+
+def _agreement(priors: Sequence[Prior]) -> Floats:
+    """The correlation ρ of each two rankings within clusters, and at least 0."""
+    matrix = np.eye(len(priors))
+    for (i, first), (j, second) in combinations(enumerate(priors), 2):
+        assert first.layout is not None and second.layout is not None
+        known = _correlations(first.layout)
+        if second.score not in known:
+            known[second.score] = correlation(*map(_centred_tiers, (first.layout, second.layout)))
+        matrix[i, j] = matrix[j, i] = known[second.score]
+    return matrix
+
+
+def correlation(first: Floats, second: Floats) -> float:
+    """Of two arrays that are centred already, and at least 0."""
+    scale = float(np.sqrt((first @ first) * (second @ second)))
+    return max(float(first @ second) / scale, 0.0) if scale else 0.0
+
+
+@once
+def _correlations(layout: Layout) -> dict[int, float]:
+    """With the other scores' layouts, as far as they were needed."""
+    return {}
+
+
+def _centred_tiers(layout: Layout) -> Floats:
+    """(n,): each unit's place in the ranking, less the mean of its cluster."""
+    tiers = np.empty(sum(block.rows.size for block in layout.blocks))
+    for block in layout.blocks:
+        tiers[block.rows] = block.tiers - block.tiers.mean(axis=0)
+    return tiers
 
 
 def missed_shapes(
-    assignment: Assignment, layout: Layout, ridge: Ridge, penalty: float, at_random: bool = False
+    assignment: Assignment, layout: Layout, prior: Prior, at_random: bool = False
 ) -> tuple[Floats, Floats, float]:
     """What the weights miss of each shape: in the gains (points, J), and in the value of treating
     none (J,). Both are sums over the units, whose total weight comes last."""
-    ranking, weights = layout.ranking, assignment.experiment.unit_weights
-    origin, units = np.zeros(ridge.n_shapes), 0.0
-    gains = np.zeros((len(layout.fractions) if at_random else ranking.n_cuts, ridge.n_shapes))
+    ranking, weights, ridge = layout.ranking, assignment.experiment.unit_weights, prior.ridge
+    origin, units = np.zeros(len(ridge.groups)), 0.0
+    gains = np.zeros((len(layout.fractions) if at_random else ranking.n_cuts, len(origin)))
     for block in layout.blocks:
         size = len(block.rows)
-        for distribution, own, times in assignment.groups(block.rows):
-            missed, tiers = size * ridge.missed(distribution, penalty * times), block.tiers[:, own]
-            w = None if weights is None else weights[block.rows[:, own]]
+        for distribution, columns, times in assignment.groups(block.rows):
+            missed = size * ridge.missed(distribution, prior.penalty, times)
+            tiers = block.tiers[:, columns]
+            w = None if weights is None else weights[block.rows[:, columns]]
             clusters = tiers.shape[1] if w is None else w[0].sum()
             origin, units = origin + clusters * missed[0], units + clusters * size
             if at_random:
@@ -94,28 +154,6 @@ def missed_shapes(
             cells = (tiers * size + np.arange(size)[:, None]).ravel()
             steps = np.bincount(cells, None if w is None else w.ravel(), len(gains) * size)
             gains += steps.reshape(-1, size) @ np.diff(missed, axis=0)
-    return gains if at_random else ranking.at_points(gains.cumsum(axis=0)), origin, units
-
-
-def of_difference(first: Bias | None, second: Bias | None, times: float = 1) -> Bias | None:
-    """The bias in one curve less a multiple of another."""
-    if second is None:
-        return first
-    if first is None:
-        return Bias(second.prior, -times * second.smooth, -times * second.jumps, second.unshared)
-    a, b = first.prior, second.prior
-    alike = a.penalty == b.penalty and first.smooth.shape == second.smooth.shape
-    if not alike or times != 1:  # other estimators or responses: nothing cancels
-        unsigned = Prior(a.penalty, a.effect, a.jump, sign=0)
-        jumps = np.abs(first.jumps) + np.abs(times * second.jumps)
-        return Bias(
-            unsigned, np.hstack([first.smooth, times * second.smooth]), jumps, first.unshared
-        )
-    # One response under one weight: the same shapes bend both curves, so only what they miss
-    # differently is left.
-    both = replace(
-        a, effect=max(a.effect, b.effect), jump=max(a.jump, b.jump), sign=max(a.sign, b.sign)
-    )
-    first, second = first.under(both), second.under(both)
-    unshared = UNSHARED * (first.smooth + second.smooth) / 2
-    return Bias(both, first.smooth - second.smooth, first.jumps - second.jumps, unshared)
+    if at_random:  # a lottery chooses no units, so it has no targeting to miss
+        return gains * np.not_equal(ridge.groups, ShapeGroup.TARGETING), origin, units
+    return ranking.at_points(gains.cumsum(axis=0)), origin, units

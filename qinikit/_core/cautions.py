@@ -62,7 +62,8 @@ def check_suits(estimator: Estimator, analysis: CheckedExperiment) -> None:
             '"additive", "beta" or "ipw".'
         )
     if estimator.ridge:
-        check_dense(analysis.n_points, f"The {estimator.name} estimator")
+        argument = "slots" if analysis.request.slots else "n_points"
+        check_dense(analysis.n_points, f"The {estimator.name} estimator", argument)
     strata = len(analysis.assignment.strata) * analysis.assignment.estimated
     if strata * analysis.n_points > _limits.MAX_STRATA_TIMES_POINTS:
         raise QiniError(
@@ -144,7 +145,9 @@ def _extrapolates(fit: Fit) -> bool:
 
 def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
-    design = analysis.verdict_on(fit.estimator, fit.responses[0]).cautions(fit.estimator.order == 0)
+    design = analysis.verdict_on(fit.estimator, fit.responses[0].centred_by_size).cautions(
+        fit.estimator.order == 0
+    )
     if not fit.valid:  # all else would follow from this, or contradict it
         return (*design, *analysis.names.cautions)
     found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
@@ -174,7 +177,7 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
     if not analysis.has_outcome:
         finding = f"The outcome {names.outcome!r} is 0 in every row, so no gain can be estimated."
         return [Caution("no outcome", finding)]
-    high = estimator.order > 1 and not fit.reason and not estimator.ridge
+    high = estimator.order > 1 and not fit.by_auto and not estimator.ridge
     fix = 'estimator="auto" or more clusters' if high else "more clusters"
     # Where a fair share of the clusters is untreated, more of them would also bring more of those.
     if not high and _extrapolates(fit) and analysis.untreated_clusters < analysis.n_clusters / 50:

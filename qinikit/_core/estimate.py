@@ -5,16 +5,26 @@ from functools import partial
 from typing import Any
 
 from qinikit._arrays import Floats, Numbers
-from qinikit._core import auto, penalty, selection
-from qinikit._core.analysis import CheckedExperiment, Grid
+from qinikit._core import auto, selection
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import cautions_of, check_suits, why_unidentified
 from qinikit._core.fit import Cuts, Fit, cut_at, cut_ranking
-from qinikit._core.responses import Response, bounded, residuals
-from qinikit._core.weighting import attach_intervals, identified, sum_terms, weight_clusters
+from qinikit._core.penalty import measure_prior
+from qinikit._core.responses import Response, residuals
+from qinikit._core.weighting import attach_intervals, sum_terms, weight_clusters
 from qinikit._errors import Unidentified
-from qinikit.estimators._additive import ADDITIVE
+from qinikit._once import once
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._rule import Estimator
+
+
+@once
+def _done(analysis: CheckedExperiment) -> dict[tuple[Any, ...], Any]:
+    """The curves, priors and choices that a call's estimators and its table of assumptions share.
+
+    It holds no `Fit`, as that cycle would keep the rows alive until a garbage collection.
+    """
+    return {}
 
 
 def estimate(
@@ -34,13 +44,17 @@ def estimate(
             f"The design identifies no such policy for the {estimator.title} estimator. "
             + why_unidentified(analysis, estimator)
         )
-    if is_auto and not estimator.ridge:
-        responses = bounded(analysis, fit.responses)
-        fit = replace(
-            fit, responses=responses, gain=replace(fit.gain, possible=responses[0].possible)
-        )
-    fit = replace(fit, **why)
+    fit = replace(within_bounds(fit) if is_auto else fit, **why)
     return replace(fit, cautions=cautions_of(fit))
+
+
+def within_bounds(fit: Fit) -> Fit:
+    """The fit, with intervals that stop at what is possible."""
+    if fit.gain.bounded:
+        return fit
+    responses = [replace(response, bounded=True) for response in fit.responses]
+    curves = (replace(curve, bounded=True) for curve in fit.curves)
+    return Fit(fit.analysis, fit.estimator, responses, fit.cuts, *curves)
 
 
 def fit_curve(
@@ -58,14 +72,16 @@ def fit_curve(
     centred = centred or estimator.ridge is not None
     if analysis.augmented and not analysis.size_responds:
         centred = True  # it makes no difference, so both share one fit
-    key = estimator.name, estimator.ridge, Grid(score, n_points, centred)
-    if key not in analysis.shared.curves:
+    key, done = ("curve", estimator.name, score, n_points, centred), _done(analysis)
+    if key not in done:
         check_suits(estimator, analysis)
         responses = residuals(analysis, estimator, centred)
+        if estimator.ridge:
+            responses = _with_priors(analysis, estimator, responses, score)
         cuts = cut_ranking(analysis, score, n_points, centred or analysis.augmented)
-        fit = (_penalised if estimator.ridge else fit_at)(analysis, estimator, responses, cuts)
-        analysis.shared.curves[key] = fit.responses, fit.cuts, fit.gain, fit.cost
-    return Fit(analysis, estimator, *analysis.shared.curves[key])
+        fit = fit_at(analysis, estimator, responses, cuts)
+        done[key] = fit.responses, fit.cuts, fit.gain, fit.cost
+    return Fit(analysis, estimator, *done[key])
 
 
 def fit_at(
@@ -77,11 +93,10 @@ def fit_at(
 ) -> Fit:
     """Weight, sum and attach intervals: for the outcome, and for any cost."""
     assignment, curves = analysis.assignment, []
-    known = identified(assignment, estimator, cuts, at_random)
     for response in responses:
         terms = weight_clusters(assignment, estimator, response, cuts.layout, at_random)
         sums = sum_terms(assignment, estimator, response, terms, analysis.n_clusters)
-        curves.append(attach_intervals(analysis, estimator, response, cuts, terms, sums, known))
+        curves.append(attach_intervals(analysis, estimator, response, cuts, terms, sums, at_random))
     return Fit(analysis, estimator, responses, cuts, *curves, random=at_random)
 
 
@@ -95,28 +110,23 @@ def _choose(
     analysis: CheckedExperiment, rule: str, centred: bool
 ) -> tuple[Estimator, dict[str, Any]]:
     """One estimator for all the call's scores, and what a `Fit` is to say of the choice."""
-    key, fit = (rule, centred), partial(fit_curve, analysis, centred=centred)
-    if key not in analysis.shared.choices and rule == "auto":
+    key, done = ("choice", rule, centred), _done(analysis)
+    fit = partial(fit_curve, analysis, centred=centred)
+    if key not in done and rule == "auto":
         estimator, reason = auto.choose(analysis, fit)
-        analysis.shared.choices[key] = estimator, {"reason": reason}
-    elif key not in analysis.shared.choices:
+        done[key] = estimator, {"reason": reason}
+    elif key not in done:
         choice = selection.choose_beta(rule.removeprefix("beta="), analysis, fit)
-        analysis.shared.choices[key] = of_order(choice.beta), {"choice": choice}
-    return analysis.shared.choices[key]
+        done[key] = of_order(choice.beta), {"choice": choice}
+    return done[key]
 
 
-def _penalised(
-    analysis: CheckedExperiment, estimator: Estimator, responses: list[Response], cuts: Cuts
-) -> Fit:
-    """The data set the penalty first. Then the curve itself sets the allowance for bias."""
-    score, on_default_grid = cuts.axis.score, len(cuts.amounts) == analysis.default_points + 1
-    follows_curve = not estimator.by_unit  # or else its shapes are the size of the spillover
-    if follows_curve and not on_default_grid and analysis.names.ranked_by == "score":
-        return fit_at(analysis, estimator, fit_curve(analysis, estimator, score).responses, cuts)
-    with_priors = penalty.set_priors(analysis, estimator, bounded(analysis, responses), cuts.layout)
-    fit = fit_at(analysis, estimator, with_priors, cuts)
-    if not follows_curve:
-        return fit
-    if score not in analysis.shared.lines:
-        analysis.shared.lines[score] = fit_at(analysis, ADDITIVE, responses, cuts).curves
-    return penalty.following(fit, analysis.shared.lines[score])
+def _with_priors(
+    analysis: CheckedExperiment, estimator: Estimator, responses: list[Response], score: int
+) -> list[Response]:
+    key, done = ("priors", estimator.name, score), _done(analysis)
+    if key not in done:
+        cuts = cut_ranking(analysis, score, analysis.default_points, centred=True)
+        done[key] = [measure_prior(analysis, estimator, response, cuts) for response in responses]
+    pairs = zip(responses, done[key], strict=True)
+    return [replace(response, prior=prior, bounded=True) for response, prior in pairs]

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Floats, Numbers
-from qinikit._core.analysis import CheckedExperiment, Grid, scale_of
-from qinikit._core.curve import STEPS, Curve
+from qinikit._core.analysis import CheckedExperiment, scale_of
+from qinikit._core.curve import STEPS
+from qinikit._core.means import ClusterMeans
 from qinikit._core.ranking import Axis, Ranking, UpgradeOrder, break_ties
 from qinikit._core.responses import Response
 from qinikit._core.terms import Layout, active_clusters, lay_out
 from qinikit._errors import Caution
 from qinikit._inputs.experiment import Experiment
-from qinikit._inputs.request import Request
+from qinikit._inputs.request import has_price
+from qinikit._once import once
 from qinikit._partitions import per_partition
 from qinikit.estimators._rule import Estimator
 
@@ -28,11 +30,17 @@ class Cuts:
     layout: Layout
 
 
+@once
+def known_cuts(analysis: CheckedExperiment) -> dict[tuple[int, int, bool], Cuts]:
+    """By the score, the number of points, and whether clusters with no outcome are kept."""
+    return {}
+
+
 def cut_ranking(analysis: CheckedExperiment, score: int, n_points: int, centred: bool) -> Cuts:
     """Cut one score's ranking at a curve's points. All the call's estimators share the result."""
-    known, trial = analysis.shared.cuts, analysis.assignment.policy_trial
+    known, trial = known_cuts(analysis), analysis.assignment.policy_trial
     is_policy = analysis.names.ranked_by == "policy"
-    key = Grid(score, 1 if is_policy or trial else n_points, centred or analysis.keep_zero_clusters)
+    key = score, 1 if is_policy or trial else n_points, centred or analysis.keep_zero_clusters
     if key not in known:
         axis = analysis.axes[score]
         if trial:
@@ -93,8 +101,8 @@ class Fit:
     estimator: Estimator
     responses: list[Response]  # the outcome, and any cost
     cuts: Cuts
-    gain: Curve
-    cost: Curve | None = None
+    gain: ClusterMeans
+    cost: ClusterMeans | None = None
     _: KW_ONLY
     random: bool = False  # whether its policies treat by coins
     cautions: tuple[Caution, ...] = ()
@@ -106,7 +114,7 @@ class Fit:
         return self.cuts.fractions
 
     @property
-    def curves(self) -> list[Curve]:
+    def curves(self) -> list[ClusterMeans]:
         return [self.gain] if self.cost is None else [self.gain, self.cost]
 
     @property
@@ -118,11 +126,16 @@ class Fit:
         return self.gain.sampling.valid
 
     @property
+    def by_auto(self) -> bool:
+        """Whether estimator="auto" chose the estimator, and not the user."""
+        return bool(self.reason)
+
+    @property
     def assumes_no_harm(self) -> bool:
-        """Whether the gain's intervals are uneven, as they take the first and the last treated
-        unit of a cluster to do no harm where the rest help."""
-        bias = self.gain.bias
-        return bool(bias and bias.prior.sign and self.analysis.largest > 1)
+        """Whether the gain's intervals are uneven, as they take it that treating one unit alone
+        does not lower a cluster's total."""
+        prior = self.responses[0].prior
+        return bool(prior and prior.first_does_no_harm and self.analysis.largest > 1)
 
     @property
     def score_name(self) -> str:
@@ -151,8 +164,7 @@ class Fit:
     @property
     def has_cost(self) -> bool:
         """Whether the user said anything of what treating costs."""
-        priced = self.analysis.request.max_budget != Request.max_budget
-        return priced or self.cost is not None or self.known_cost
+        return has_price(self.analysis.request) or self.cost is not None or self.known_cost
 
     @cached_property
     def budget(self) -> Floats:

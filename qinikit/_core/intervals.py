@@ -1,14 +1,15 @@
-"""Means of clusters' terms with their intervals, widened where the normal one would fail."""
+"""The intervals of means of clusters' terms, widened where the normal one would fail."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from qinikit._arrays import Bools, Floats
-from qinikit._core.bias import Bias
 from qinikit._core.terms import Sums
 from qinikit._core.variance import Sampling
 from qinikit._errors import QiniError
@@ -16,10 +17,11 @@ from qinikit._errors import QiniError
 #: Three times the number of effective clusters below which the normal interval stops covering.
 #: tutorials/reference/uncertainty.md has the measurement.
 FEW_CLUSTERS = 30
+#: The same for small strata, whose intervals use Student's t already.
+FEW_STRATA = 10
 
 #: The skewness of a mean at which the normal interval's coverage falls below 93%, on the same page.
 MOST_SKEW = 0.25
-
 
 ANYTHING = (-math.inf, math.inf)
 
@@ -28,10 +30,15 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def student_quantile(freedom: Any, level: float) -> Any:
-    from scipy.special import stdtrit
+def student_quantile(freedom: Any, z: Any) -> Any:
+    """The point of Student's t that has the same tail as the normal's z."""
+    from scipy.special import ndtr, stdtrit
 
-    return stdtrit(freedom, (1 + level) / 2)
+    return -stdtrit(freedom, ndtr(-z))
+
+
+def two_sided_p(z: float) -> float:
+    return math.erfc(abs(z) / math.sqrt(2))
 
 
 @dataclass(frozen=True)
@@ -50,16 +57,24 @@ class Estimate:
     lower: float
     upper: float
     level: float = field(repr=False)
+    #: Works out the p-value. With none, the interval is taken to be a normal one.
+    _p_value: InitVar[Callable[[], float] | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, _p_value: Callable[[], float] | None) -> None:
+        object.__setattr__(self, "_p_value", _p_value)
 
     @property
     def p_value(self) -> float:
         """Two-sided, against a true value of 0. It is under 1 − `level` if the interval omits 0."""
-        half_width = self.estimate - self.lower if self.estimate > 0 else self.upper - self.estimate
-        if half_width <= 0:
+        margin = self.estimate - self.lower if self.estimate > 0 else self.upper - self.estimate
+        if math.isnan(margin):
+            return math.nan
+        if self._p_value is not None:  # type: ignore[attr-defined]
+            p, alpha = self._p_value(), 1 - self.level  # type: ignore[attr-defined]
+            return max(p, alpha) if self.includes_zero else min(p, math.nextafter(alpha, 0))
+        if margin <= 0:
             return 0.0 if self.estimate else 1.0
-        return math.erfc(
-            abs(self.estimate) / half_width * normal_quantile(self.level) / math.sqrt(2)
-        )
+        return two_sided_p(self.estimate / margin * normal_quantile(self.level))
 
     @property
     def includes_zero(self) -> bool:
@@ -73,6 +88,8 @@ class Estimate:
         return format(self.estimate, spec) if spec else repr(self)
 
     def __repr__(self) -> str:
+        if math.isinf(self.se):
+            return "unknown: the data cannot tell, as the ratio's denominator may be 0"
         if math.isnan(self.estimate):
             return "not identified by this design"
         if math.isinf(self.upper):
@@ -85,6 +102,39 @@ class Estimate:
         )
 
 
+def rescaled(estimate: Estimate, factor: float) -> Estimate:
+    """An estimate times a known number."""
+    lower, upper = sorted((factor * estimate.lower, factor * estimate.upper))
+    figures = factor * estimate.estimate + 0.0, abs(factor) * estimate.se, lower + 0.0, upper + 0.0
+    return Estimate(*figures, estimate.level, _p_value=estimate._p_value)  # type: ignore
+
+
+def spanning(first: Estimate, second: Estimate) -> Estimate:
+    """The first estimate, with an interval that also holds that of the second."""
+    lower, upper = min(first.lower, second.lower), max(first.upper, second.upper)
+    p_value = partial(_larger_p_value, first, second)
+    return Estimate(first.estimate, first.se, lower, upper, first.level, _p_value=p_value)
+
+
+def _larger_p_value(first: Estimate, second: Estimate) -> float:
+    return max(first.p_value, second.p_value) if first.estimate * second.estimate > 0 else 1.0
+
+
+def known_exactly(value: float, level: float) -> Estimate:
+    return Estimate(value, 0.0, value, value, level)
+
+
+def effective_clusters(sums: Sums) -> Floats:
+    """(Σ|term|)² / Σ term²: how many equal terms would weigh the same."""
+    return sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))
+
+
+def heavy_weight(powers: Floats) -> Floats:
+    """The typical weight in the arm whose weights are the heavier, from Σω² and Σω⁴."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.sqrt(powers[1] / powers[0]), posinf=0)
+
+
 @dataclass(frozen=True)
 class TailShape:
     """How the terms depart from normal. All points of a curve share one judgement of this."""
@@ -93,13 +143,14 @@ class TailShape:
     skew: float  # the size of the mean's skewness
 
     @staticmethod
-    def of(sums: Sums, figure: Sums, n: int) -> "TailShape":
+    def of(sums: Sums, figure: Sums, sampling: Sampling) -> "TailShape":
         """Judge the tails from the sums at all points, and from those of one figure, such as the
         area.
         """
         assert figure.cubes is not None
-        with np.errstate(all="ignore"):  # intervals_of refuses what overflowed
-            one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / n
+        n = sampling.strata or sampling.n
+        with np.errstate(all="ignore"):  # an overflow is refused with the intervals
+            one_more = sums.squares.sum() / max(sums.magnitude.sum(), 1e-300) / sampling.n
             mean, squares = figure.total[0] / n, figure.squares[0]
             second = squares - n * mean**2
             skew = abs(figure.cubes[0] - 3 * mean * squares + 2 * n * mean**3) / second**1.5
@@ -114,20 +165,64 @@ class TailShape:
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Estimates at several points."""
+    """Estimates at several points. `margins_at` is the one place that sets an interval's reach."""
 
-    mean: Floats
+    unclipped: Floats  # the means, which may lie outside what is possible
     se: Floats
-    level: float
-    half_width: Floats  # half the interval, before any jump
-    allowance: Floats  # for bias; it adds to `se` in squares
-    jump_margins: Floats  # (2, points): what a jump could add below, and above
-    possible: tuple[float, float]  # the lowest and highest that the truth could be
-    effective: Floats  # (Σ|term|)² / Σ term²: how many equal terms would weigh the same
-    too_few: Bools  # where too few clusters carry the weight
-    few_events: Bools  # where that is because a rare outcome has few events in one arm
-    poor_overlap: bool  # whether poor overlap is among the reasons
+    sampling: Sampling
+    uncertain: Bools  # where a figure is identified, and not 0 by construction
+    allowances: Floats  # (2, points): for bias, below and above; each adds to `se` in squares
+    overlap_bias_bound: Floats
+    one_event: Floats  # what one more event of a rare outcome could add
+    effective_terms: Floats  # by `effective_clusters`
     tails: TailShape
+    possible: Floats  # (2, points): the lowest and the highest that the truth could be
+
+    @cached_property
+    def mean(self) -> Floats:
+        finite = np.isfinite(self.possible).all(axis=0)
+        return np.where(finite, np.clip(self.unclipped, *self.possible), self.unclipped)
+
+    @property
+    def level(self) -> float:
+        return self.sampling.level
+
+    @cached_property
+    def allowance(self) -> Floats:
+        return self.allowances.max(axis=0)
+
+    # Where the normal interval would fail.
+
+    @cached_property
+    def _events(self) -> Floats:
+        """Centring gives every cluster a term, but a rare outcome's error rests on the events in
+        the smaller arm. This is about their number."""
+        with np.errstate(all="ignore"):
+            return np.where(self.one_event > 0, (self.se / self.one_event) ** 2, np.inf)
+
+    @cached_property
+    def effective(self) -> Floats:
+        """How many clusters, or events, carry the weight."""
+        return np.fmin(self.effective_terms, self._events)
+
+    @cached_property
+    def few_events(self) -> Bools:
+        return (self._events < FEW_CLUSTERS) & self.uncertain
+
+    @cached_property
+    def _unseen(self) -> Bools:
+        return (self.overlap_bias_bound > self.se / 2) & self.uncertain
+
+    @property
+    def poor_overlap(self) -> bool:
+        return bool(self._unseen.any())
+
+    @cached_property
+    def too_few(self) -> Bools:
+        """Where too few clusters carry the weight, for any of those reasons."""
+        least = FEW_STRATA if self.sampling.strata else FEW_CLUSTERS
+        few_terms = (self.effective_terms < least - 1e-6) & self.uncertain
+        return self._unseen | self.few_events | few_terms
 
     @property
     def widened(self) -> Bools:
@@ -144,22 +239,69 @@ class Intervals:
         too_few = self.too_few[~np.isnan(self.mean)]
         return bool(len(too_few) and (too_few[-1] or too_few.mean() >= 0.5))
 
-    def limits(self, down: Any = None, up: Any = None) -> Floats:
-        """(2, points): the intervals' ends, from `half_width` or from other margins."""
-        down, up = (self.half_width if margin is None else margin for margin in (down, up))
-        lower = self.mean - np.hypot(down, self.jump_margins[0])
-        upper = self.mean + np.hypot(up, self.jump_margins[1])
-        least, most = self.possible
-        return np.clip([lower, upper], np.minimum(least, self.mean), np.maximum(most, self.mean))
+    # The intervals.
 
-    def columns(self, name: str, scale: float = 1) -> dict[str, Floats]:
-        lower, upper = self.limits() * scale
+    def margins_at(self, z: Any, at: Any = slice(None)) -> Floats:
+        """(2, points): the reach below and above, at the level whose normal quantile is z."""
+        se, allowances, too_few = self.se[at], self.allowances[:, at], self.too_few[at]
+        if not self.sampling.valid:
+            return np.where(self.uncertain[at], np.inf, 0 * se) + 0 * allowances
+        freedom = self.sampling.freedom
+        margins = np.hypot(se, allowances) * (
+            z if freedom is None else student_quantile(freedom, z)
+        )
+        if self.tails.skewed:
+            # Twice the Edgeworth correction to t: a sample without its tail understates the skew.
+            margins = margins + self.tails.skew * (2 * z**2 + 1) / 3 * se
+        if too_few.any():
+            # Student's t, as if one more cluster had counted; then the outcome that went unseen.
+            noise = np.hypot(se, np.maximum(self.tails.one_more, self.one_event[at]))
+            wide = np.hypot(student_quantile(self.effective[at] + 2, z) * noise, z * allowances)
+            wide += self.overlap_bias_bound[at]
+            margins = np.where(too_few, np.maximum(wide, margins), margins)
+        return margins
+
+    @cached_property
+    def margins(self) -> Floats:
+        return self.margins_at(normal_quantile(self.level))
+
+    def limits(self, margins: Any = None) -> Floats:
+        """(2, points): the intervals' ends, from their own margins or from others."""
+        down, up = self.margins if margins is None else margins
+        least, most = np.fmin(self.possible[0], self.mean), np.fmax(self.possible[1], self.mean)
+        return np.clip([self.mean - down, self.mean + up], least, most)
+
+    @cached_property
+    def _limits(self) -> Floats:
+        return self.limits()
+
+    def z_scores(self, at: Any = slice(None)) -> Floats:
+        """For some points, the normal quantile of the level at which the interval reaches 0."""
+        mean = self.mean[at]
+        side = 1 * (mean < 0), np.arange(len(mean))
+        if self.sampling.valid and self.sampling.freedom is None and not self.widened[at].any():
+            error = np.hypot(self.se[at], self.allowances[:, at][side])
+            with np.errstate(all="ignore"):
+                return np.where(mean == 0, 0, np.abs(mean) / error)
+        z, step = 0 * mean, 32.0
+        while step > 1e-9:  # by bisection; past 37, a tail is too small for a float
+            tried = np.minimum(z + step, 37)
+            z, step = np.where(self.margins_at(tried, at)[side] < np.abs(mean), tried, z), step / 2
+        return z
+
+    def p_value(self, point: int) -> float:
+        return two_sided_p(self.z_scores([point])[0])
+
+    def columns(self, name: str, scale: Any = 1) -> dict[str, Floats]:
+        lower, upper = self._limits * scale
         return {name: self.mean * scale, "se": self.se * scale, "lower": lower, "upper": upper}
 
     def estimate(self, scale: float = 1, point: int = 0) -> Estimate:
         """The estimate at one point. Intervals of a single figure have only the first."""
-        mean, se, lower, upper = (float(x[point]) for x in self.columns("", scale).values())
-        return Estimate(mean, se, lower, upper, self.level)
+        mean, se, lower, upper = (
+            float(x[point] * scale) for x in (self.mean, self.se, *self._limits)
+        )
+        return Estimate(mean, se, lower, upper, self.level, _p_value=partial(self.p_value, point))
 
 
 def refuse_overflow(sums: Sums) -> None:
@@ -171,49 +313,3 @@ def refuse_overflow(sums: Sums) -> None:
         )
     if 0 < sums.magnitude.max() < 1e-140:
         raise QiniError("The outcome or cost is too close to 0 to be squared. Rescale it.")
-
-
-def intervals_of(
-    sums: Sums,
-    sampling: Sampling,
-    tails: TailShape,
-    unseen: Any,
-    bias: Bias | None,
-    possible: tuple[float, float],
-    identified: Any = True,
-    exact: Any = False,
-    one_event: Any = 0.0,
-) -> Intervals:
-    """The arguments from `unseen` on are fields of `Curve`, for these figures."""
-    refuse_overflow(sums)
-    level = sampling.level
-    mean, se = sums.total / sampling.n, np.sqrt(sampling.variance(sums))
-    effective = sums.magnitude * (sums.magnitude / np.where(sums.squares > 0, sums.squares, np.inf))
-    uncertain = ~np.asarray(exact) & identified
-    # Centring gives every cluster a term, but a rare outcome's error rests on the events in the
-    # smaller arm. This is about their number.
-    with np.errstate(all="ignore"):
-        events = np.where(one_event > 0, (se / one_event) ** 2, np.inf)
-    effective, few_events = np.minimum(effective, events), (events < FEW_CLUSTERS) & uncertain
-    poor_overlap = (unseen > se / 2) & uncertain
-    too_few = poor_overlap | ((effective < FEW_CLUSTERS - 1e-6) & uncertain)
-    allowance, jump_margins = np.zeros(len(se)), np.zeros((2, len(se)))
-    if bias is not None:
-        allowance, jump_margins = bias.allowance(se) * uncertain, bias.jump_margins() * uncertain
-    z, error = normal_quantile(level), np.hypot(se, allowance)
-    half_width = z * error
-    if sampling.units < math.inf:
-        half_width = student_quantile(max(sampling.units - 1, 1), level) * error
-    if tails.skewed:
-        # Twice the Edgeworth correction to t: a sample that lacks its tail understates the skew.
-        half_width = half_width + tails.skew * (2 * z**2 + 1) / 3 * se
-    if too_few.any():
-        # Student's t, as if one more cluster had counted; then the outcome that went unseen.
-        noise = np.hypot(se, np.maximum(tails.one_more, one_event))
-        wide = np.hypot(student_quantile(effective + 2, level) * noise, z * allowance) + unseen
-        half_width = np.where(too_few, np.maximum(wide, half_width), half_width)
-    if not sampling.valid:
-        half_width, possible = np.where(exact, 0, np.full(len(se), np.inf)), ANYTHING
-    mean, se, half_width = (np.where(identified, x, np.nan) for x in (mean, se, half_width))
-    why_wide = effective, too_few, few_events, bool(poor_overlap.any()), tails
-    return Intervals(mean, se, level, half_width, allowance, jump_margins, possible, *why_wide)

@@ -1,212 +1,152 @@
-"""How large a penalised estimator takes the curvature to be, and so how hard it penalises.
+"""How large a penalised estimator takes each group of shapes to be, and so how hard it penalises.
 
-The curvature is taken to be as large as the effect, or as the bend that the totals show against
-the number treated, whichever is larger. No score enters either. So treating all has one estimate,
-and scores under comparison share one weight. Only the allowance for bias follows each curve.
+The additive estimator's effect centres a lognormal prior on each size τ, and the data then move it
+(empirical Bayes). No score enters the count or the jumps, so treating all has one estimate.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qinikit._arrays import Floats, Ints, merged
 from qinikit._core.analysis import CheckedExperiment
-from qinikit._core.bias import ALLOWANCE, Prior
-from qinikit._core.curve import Curve
-from qinikit._core.fit import Fit
+from qinikit._core.bias import Prior
+from qinikit._core.fit import Cuts
 from qinikit._core.responses import Response
 from qinikit._core.terms import Layout
 from qinikit._partitions import summed
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._count_distribution import CountDistribution
-from qinikit.estimators._regression import bends
-from qinikit.estimators._rule import Estimator, Ridge
+from qinikit.estimators import _tuning as tuning
+from qinikit.estimators._rule import Estimator, Evidence, Penalty, Ridge
+from qinikit.estimators._tuning import ShapeGroup
 
-#: All shapes together are about this share of the effect.
-CURVATURE = 0.7
-#: As shares of the totals' spread. A response that is spent on the first treated unit looks flat
-#: under coins, so a small estimate is no proof of a small effect.
-LEAST_EFFECT, LEAST_JUMP = 1 / 4, 1 / 3
-#: An effect is clearly positive, or negative, once it is this many standard errors from 0.
-CLEAR = 4
-#: The first and the last treated unit are taken to do no harm, unless their own step is this many
-#: standard errors below 0, or the curve falls from a clear gain by this many at each end.
-HARMFUL = 2
-#: The count shows the bend that average units cause, and a score picks units that do more. Where
-#: no clear effect gives the shapes their size, the intervals allow for this many times as much.
-SELECTED = 1.5
-#: A bend counts for that only if its likelihood-ratio statistic, against none, is above this.
-EVIDENT = 4
-#: The sizes of the shapes that empirical Bayes tries, over the totals' spread.
-SIZES = np.append(0, np.geomspace(0.01, 100, 81))
-#: Axes with less than this share of the first one's variance are left out. Only a sharp step loads
-#: on them, and smooth shapes would have to be huge to follow it.
-FAINTEST = 1e-3
+#: The posterior is worked out at these values of log τ, in prior standard deviations.
+_GRID = np.linspace(-5, 5, 41)
 
 
-def floor_scale(spread: float, room: float) -> float:
-    """What the floors are shares of. A rare outcome's spread dwarfs all that it could lose."""
-    return min(spread, 2 * room)
+@dataclass(frozen=True)
+class Totals:
+    """What a prior needs to know of the clusters' centred totals."""
+
+    n: float
+    spread: float  # σ
+    distance_to_bound: float  # as in a `Response`
+    rare: bool
+
+    @property
+    def least_effect(self) -> float:
+        scale = min(self.spread, tuning.RARE_OUTCOME_CAP * self.distance_to_bound)
+        return tuning.MIN_EFFECT * scale
+
+    def effect_size(self, effects: Any, se: Any) -> float:
+        """Δ: an upper bound on the size of the largest of some estimated effects."""
+        most = self.distance_to_bound / tuning.RARE_OUTCOME_CAP if self.rare else np.inf
+        upper = np.abs(effects) + np.minimum(tuning.EFFECT_MARGIN * se, most)
+        return float(np.max(upper, initial=self.least_effect))
+
+    def penalty(self, sizes: Sequence[float]) -> Penalty:
+        return Penalty(*((self.spread / size) ** 2 / self.n for size in sizes))
 
 
-def doubt(se: Any, room: float, rare: bool) -> Any:
-    """What is added to an estimated effect, as it may be too low. It is capped as the floor is."""
-    return np.minimum(2 * se, room / 2 if rare else np.inf)
+def prior_centres(of_count: float, of_targeting: float) -> list[float]:
+    """Each group's τ before the shapes are measured, from the sizes of the two effects."""
+    return np.multiply(tuning.PRIOR_CENTRES, [of_count, of_targeting, of_count]).tolist()
 
 
-def prior_of(
-    effect: float, sign: int, spread: float, room: float, n: float, n_shapes: int, bend: float = 0
-) -> Prior:
-    """The prior on the curvature, for n clusters.
+def measured_size(evidence: Sequence[Evidence], centre: float, spread: float) -> float:
+    """τ by the posterior mean of its logarithm.
 
-    `effect` is an upper bound on the size of the effect, and `bend` is a measured curvature.
+    Along an axis on which the shapes have the variance γ, their moment is normal with the variance
+    τ²γ² plus that of its noise.
     """
-    if not spread:
-        return Prior(1.0, 0.0, 0.0, 0)
-    scale = floor_scale(spread, room)
-    effect = max(effect, bend / CURVATURE, LEAST_EFFECT * scale)
-    penalty = n_shapes / (n * (CURVATURE * effect / spread) ** 2)
-    return Prior(penalty, effect, max(effect, LEAST_JUMP * scale), sign)
+    sizes, log_posterior = centre * np.exp(tuning.PRIOR_LOG_SD * _GRID), -(_GRID**2) / 2
+    for seen in evidence:
+        gamma, axes = np.linalg.eigh(seen.gram)
+        varies = gamma > 1e-9 * max(gamma[-1], 1)
+        gamma, axes = gamma[varies], axes[:, varies]
+        # By the design, or by the sample if that is more, so that one rare cluster proves nothing.
+        noise = np.maximum(gamma, np.einsum("jl,jk,kl->l", axes, seen.noise / spread**2, axes))
+        signal = np.outer((sizes / spread) ** 2, gamma**2 / noise)
+        z_squared = (seen.moments / spread @ axes) ** 2 / noise
+        log_posterior += np.sum(z_squared * signal / (1 + signal) - np.log1p(signal), axis=1) / 2
+    posterior = np.exp(log_posterior - log_posterior.max())
+    return float(np.exp(posterior @ np.log(sizes) / posterior.sum()))
 
 
-def balanced(prior: Prior, spread: float, n: float, n_shapes: int) -> Prior:
-    """The prior with the penalty that makes se² + allowance² least, which is used under `Counts`.
-
-    That design shows a few counts often, so the bend is well measured. Other designs keep a
-    heavier penalty, because there a noisy bend would make a noisy estimate.
-    """
-    if not prior.effect:
-        return prior
-    return replace(prior, penalty=n_shapes / (n * (ALLOWANCE * prior.effect / spread) ** 2))
-
-
-def _sign(effects: Floats, se: Floats) -> int:
-    """1 if the effect is clearly positive. A falling slope says nothing of the first treated unit,
-    as a treatment that does harm in a crowd may help alone."""
-    return int((effects > CLEAR * se).any() and not (effects < -CLEAR * se).any())
-
-
-def _count_sums(counts: CountDistribution, k: Ints, totals: Floats, mass: float) -> dict[str, Any]:
-    """What some clusters of one size and design show of how their totals vary with k."""
-    r, f = bends(counts), counts.realised
-    by_count, squares = (np.bincount(k, x, len(f)) for x in (totals, totals**2))
-    # The steps from 0 to 1 and up to the last count, each weighted by its precision.
-    low, high = np.array([0, counts.reach - 1]), np.array([1, counts.reach])
-    both = np.maximum(f[low] + f[high], 1e-300)
-    return {
-        "bends": by_count @ r,
-        "gram": mass * (r.T * f) @ r,
-        "noise": (r.T * squares) @ r,
-        "steps": (by_count[high] * f[low] - by_count[low] * f[high]) / both,
-        "step precision": mass * f[low] * f[high] / both,
-    }
+def _measured_cuts(cuts: Cuts) -> Ints:
+    """The cuts of the ranking at which the targeting is measured. One policy has only its own."""
+    fractions, ranking = cuts.fractions, cuts.layout.ranking
+    wanted = np.multiply(tuning.TARGETING_FRACTIONS, fractions[-1])
+    points = 1 + np.abs(fractions[1:] - wanted[:, None]).argmin(axis=1)
+    return np.unique(np.where(ranking.share >= 0.5, ranking.high, ranking.low)[points])
 
 
 @summed
 def _prior_sums(
-    assignment: Assignment, ridge: Ridge, layout: Layout, response: Floats
+    assignment: Assignment, ridge: Ridge, layout: Layout, response: Floats, cuts: Ints
 ) -> dict[str, Any]:
-    """The sums over clusters that the prior is set from.
+    """The sums over clusters that a prior is set from.
 
-    They are `_count_sums`, and the sums and sums of squares of the totals and of each effect's
-    terms.
+    `powers` has the sums and the sums of squares of the totals, and then of each effect's terms.
+    `first step` has the change from no treated unit to one, times its precision; and the precision.
     """
-    experiment, found = assignment.experiment, dict[str, Any]()
+    experiment, sums = assignment.experiment, dict[str, Any]()
     y, weights = experiment.weighted(response), experiment.unit_weights
     for block in layout.blocks:
         totals, k = block.total(y), experiment.treated[block.rows].sum(axis=0)
-        terms = np.vstack([totals, ridge.effect(assignment, block, y)])
+        mass = np.ones(len(k)) if weights is None else weights[block.rows[0]]
+        policies = np.array([(block.tiers <= cut).sum(axis=0) for cut in cuts])
+        effects, evidence = ridge.evidence(assignment, block, y, mass, policies)
+        terms = np.vstack([totals, effects])
         powers = np.array([terms.sum(axis=1), np.einsum("rn,rn->r", terms, terms)])
-        found = merged(found, {"powers": powers})
+        sums = merged(sums, {"powers": powers, "evidence": evidence})
         # Where propensities vary, this is the likelihood ratio of each cluster's group.
         totals = totals * assignment.by_group(block.rows, lambda *_: np.ones(1))
-        mass = np.ones(len(k)) if weights is None else weights[block.rows[0]]
-        for counts, own, _ in assignment.groups(block.rows):
-            found = merged(found, _count_sums(counts, k[own], totals[own], mass[own].sum()))
-    return found
+        for counts, columns, _ in assignment.groups(block.rows):
+            none, one = np.bincount(k[columns], totals[columns], 2)[:2]
+            f0, f1 = counts.realised[:2]
+            step = np.array([one * f0 - none * f1, mass[columns].sum() * f0 * f1])
+            sums = merged(sums, {"first step": step / max(f0 + f1, 1e-300)})
+    return sums
 
 
-def measured_bend(sums: dict[str, Any], spread: float) -> tuple[float, float, bool]:
-    """The size of the shapes by empirical Bayes: the least that fits, and the likeliest; and
-    whether there is evidently a bend."""
-    gamma, axes = np.linalg.eigh(sums["gram"])
-    seen = gamma > max(FAINTEST * gamma[-1], 1e-9)
-    gamma, axes = gamma[seen], axes[:, seen]
-    # By the design, or by the sample if that is more, so that one rare cluster proves nothing.
-    noise = np.maximum(gamma * spread**2, np.einsum("jl,jk,kl->l", axes, sums["noise"], axes))
-    signal = np.outer((SIZES * spread) ** 2, gamma**2 / noise) / len(axes)
-    z_squared = (sums["bends"] @ axes) ** 2 / noise
-    fit = np.sum(z_squared * signal / (1 + signal) - np.log1p(signal), axis=1)  # 2·log likelihood
-    least, likeliest = SIZES[[np.argmax(fit >= fit.max() - 1), fit.argmax()]].tolist()
-    return spread * least, spread * likeliest, bool(fit.max() > EVIDENT)
-
-
-def _measured_prior(
-    sums: dict[str, Any], response: Response, n: int, n_shapes: int, by_counts: bool
+def measure_prior(
+    analysis: CheckedExperiment, estimator: Estimator, response: Response, cuts: Cuts
 ) -> Prior:
-    if not all(np.isfinite(x).all() for x in sums.values()):  # it is refused with the curve
-        return Prior(1.0, 0.0, 0.0, 0)
-    means, squares = sums["powers"] / n
-    spread, effects = float(np.sqrt(squares[0])), means[1:]
-    if not spread:
-        return Prior(1.0, 0.0, 0.0, 0)
-    se = np.sqrt((squares - means**2).clip(0) / n)[1:]
-    (least, likeliest, evident), room = measured_bend(sums, spread), response.room
-    effect = float(np.max(np.abs(effects) + doubt(se, room, bool(response.rare_event))))
-    prior = prior_of(effect, _sign(effects, se), spread, room, n, n_shapes, least)
-    # Each end's step plus one standard error, shrunk as if its size were about the floor.
-    steps, precision = sums["steps"], sums["step precision"]
-    noise, floor = spread * np.sqrt(precision), LEAST_JUMP * floor_scale(spread, room)
-    precision = precision + (spread / floor) ** 2
-    times, harms = 1 if prior.sign else SELECTED, bool((steps < -HARMFUL * noise).any())
-    effect = max(prior.effect, (times if evident else 1) * likeliest / CURVATURE)
-    jump = max(prior.jump, effect, float(np.max((times * np.abs(steps) + noise) / precision)))
-    last_drop = max(float((noise[1] - steps[1]) / precision[1]), 0)
-    prior = Prior(prior.penalty, effect, jump, 0 if harms else prior.sign, harms, last_drop)
-    return balanced(prior, spread, n, n_shapes) if by_counts else prior
-
-
-def set_priors(
-    analysis: CheckedExperiment, estimator: Estimator, responses: list[Response], layout: Layout
-) -> list[Response]:
-    """The responses, each with its prior. Any score's layout gives the same."""
-    ridge, n, key = estimator.ridge, analysis.n_clusters, estimator.name
+    """`cuts` are those of the standard grid, so that the prior does not depend on n_points."""
+    ridge, n, ranked = estimator.ridge, analysis.n_clusters, (cuts.axis.score, cuts.layout)
     assert ridge is not None
-    if key not in analysis.shared.priors:
-        with np.errstate(all="ignore"):  # an overflow is refused with the curve
-            sums = [_prior_sums(analysis.assignment, ridge, layout, r.values) for r in responses]
-        analysis.shared.priors[key] = [
-            _measured_prior(
-                own, response, n, ridge.n_shapes, analysis.assignment.max_treated < np.inf
-            )
-            for own, response in zip(sums, responses, strict=True)
-        ]
-    return [
-        replace(response, prior=replace(prior, penalty=prior.penalty / ridge.flexibility**2))
-        for response, prior in zip(responses, analysis.shared.priors[key], strict=True)
-    ]
-
-
-def following(fit: Fit, additive: list[Curve]) -> Fit:
-    """The fit, allowing for shapes as large as the largest effect along its score's curve."""
-    assert fit.estimator.ridge is not None
-    responses, curves = [], []
-    for response, own, straight in zip(fit.responses, fit.curves, additive, strict=True):
-        assert own.bias is not None
-        line, known, prior = straight.intervals, own.identified, own.bias.prior
-        mean, se = line.mean[known], line.se[known]
-        added = doubt(se, response.room, bool(response.rare_event))
-        sizes = np.abs(mean) + added, np.abs(own.intervals.mean[known])
-        effect = max(prior.effect, float(np.max(sizes)))
-        risen = np.maximum.accumulate(np.where(mean > CLEAR * se, mean - HARMFUL * se, -np.inf))
-        falls = (mean + HARMFUL * se < risen).any()
-        prior = replace(
-            prior,
-            effect=fit.estimator.ridge.flexibility * effect,
-            jump=max(effect, prior.jump),
-            sign=0 if prior.end_harms or falls else _sign(mean, se),
+    with np.errstate(all="ignore"):
+        sums = _prior_sums(
+            analysis.assignment, ridge, cuts.layout, response.values, _measured_cuts(cuts)
         )
-        responses.append(replace(response, prior=prior))
-        curves.append(replace(own, bias=own.bias.under(prior)))
-    return Fit(fit.analysis, fit.estimator, responses, fit.cuts, *curves)
+    means, squares = sums["powers"] / n
+    if not (np.isfinite(squares).all() and squares[0] > 1e-280):
+        # Nothing varies; or else it is too large or too small, which is refused with the curve.
+        return Prior(ridge, (0.0,) * len(ShapeGroup), Penalty(1.0), False, *ranked)
+    spread = float(np.sqrt(squares[0]))
+    totals = Totals(n, spread, response.distance_to_bound, bool(response.rare_event))
+    effects, se = means[1:], np.sqrt((squares - means**2).clip(0) / n)[1:]
+    sizes = prior_centres(
+        totals.effect_size(effects[0], se[0]), totals.effect_size(effects[1:], se[1:])
+    )
+    for group in ShapeGroup.COUNT, ShapeGroup.TARGETING:
+        evidence = [seen for (of, _), seen in sums["evidence"].items() if of == group]
+        sizes[group] = measured_size(evidence, sizes[group], spread)
+    step, precision = sums["first step"]
+    no_harm = (
+        not estimator.by_unit
+        and is_clearly_positive(effects, se)
+        and analysis.untreated_clusters < tuning.MAX_UNTREATED_SHARE * n
+        and step >= -tuning.Z_HARMFUL_STEP * spread * np.sqrt(precision)
+    )
+    return Prior(ridge, tuple(sizes), totals.penalty(sizes), bool(no_harm), *ranked)
+
+
+def is_clearly_positive(effects: Any, se: Any) -> bool:
+    """A falling total says nothing of the first treated unit, as a treatment that does harm in a
+    crowd may help alone. So no rule mirrors this one."""
+    margin = tuning.Z_POSITIVE_EFFECT * se
+    return bool(np.any(effects > margin) and not np.any(effects < -margin))

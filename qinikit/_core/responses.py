@@ -1,16 +1,16 @@
 """What an estimator weights: the outcome and any cost, less a prediction of each."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from qinikit._arrays import Floats, Ints
-from qinikit._core.analysis import Centring, CheckedExperiment
+from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.augmentation import augment, cluster_folds
 from qinikit._core.bias import Prior
-from qinikit._core.intervals import ANYTHING
 from qinikit._inputs.experiment import Experiment, observed
+from qinikit._once import once
 from qinikit._partitions import per_partition, summed
 from qinikit.estimators._rule import Estimator
 
@@ -22,31 +22,58 @@ RARE = 3
 class Response:
     values: Floats  # (n,)
     model: str | None = None  # of the prediction that was taken away
+    role: str = "outcome"  # or "cost"
     prior: Prior | None = None  # for a penalised estimator
-    #: Where the intervals of its gains stop. Those of the paper's estimators do not.
-    possible: tuple[float, float] = ANYTHING
+    #: Whether its intervals stop at what is possible. Those of the paper's estimators do not.
+    bounded: bool = False
     #: How far the mean total is from the lowest that was seen, or from the
     #: highest if that is nearer. For sales, it is the mean total.
-    room: float = np.inf
+    distance_to_bound: float = np.inf
     #: What one event adds to a total, if events are rare.
     rare_event: float = 0.0
     by_size: bool = True  # whether the prediction follows the cluster's number of rows
     constant: bool = False  # whether no treatment moves any total, so that all gains are 0
 
+    @property
+    def centred_by_size(self) -> bool:
+        return self.model is not None and self.by_size
 
-def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) -> list[Response]:
+
+class Centring(NamedTuple):
+    """What is subtracted from a response."""
+
+    how: Literal["model", "mean", "cross-fitted mean"]
+    by_unit: bool
+    by_size: bool
+
+
+@once
+def _known_residuals(analysis: CheckedExperiment) -> dict[Centring, list[Response]]:
+    return {}
+
+
+@once
+def _known_rarity(analysis: CheckedExperiment) -> dict[str, tuple[float, float]]:
+    """For "outcome" and "cost": the mean's distance to its bound, and the size of a rare event."""
+    return {}
+
+
+def residuals(
+    analysis: CheckedExperiment, estimator: Estimator, centred: bool, by_size: bool = True
+) -> list[Response]:
     """The outcome and any cost, less the user's model or a mean.
 
-    With neither a model nor `centred`, they are returned as they are.
+    With neither a model nor `centred`, they are returned as they are. The prediction follows each
+    cluster's number of rows, unless `by_size` is False or the treatment is seen to change that.
     """
-    by_unit, known, experiment = estimator.by_unit, analysis.shared.residuals, analysis.experiment
+    by_unit, known, experiment = estimator.by_unit, _known_residuals(analysis), analysis.experiment
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
     plain = [observed(experiment, role, by_unit) for role in roles]
     if not (centred or analysis.augmented):
         pairs = zip(roles, plain, strict=True)
         return [_with_rarity(analysis, role, Response(values)) for role, values in pairs]
     # The paper's estimators keep the model that the user gave them, and a caution says the rest.
-    by_size = not (centred and analysis.size_responds)
+    by_size = by_size and not (centred and analysis.size_responds)
     if analysis.has_model and (by_size or not by_unit):
         key = Centring("model", by_unit, by_size)
     elif estimator.ridge or not by_size:
@@ -63,13 +90,13 @@ def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) 
             fitted = augment(
                 experiment, request.model, by_unit, request.folds, request.seed, by_size
             )
-            found = [Response(*pair, by_size=by_size) for pair in fitted]
+            centring = [Response(*pair, by_size=by_size) for pair in fitted]
         elif key.how == "mean":
-            found = less_the_mean(experiment, plain, by_size)
+            centring = less_the_mean(experiment, plain, by_size)
         else:
             folds = cluster_folds(experiment, request.folds, request.seed)
-            found = less_fold_means(experiment, plain, by_unit, folds, request.folds)
-        known[key] = [_with_rarity(analysis, *each) for each in zip(roles, found, strict=True)]
+            centring = less_fold_means(experiment, plain, by_unit, folds, request.folds)
+        known[key] = [_with_rarity(analysis, *each) for each in zip(roles, centring, strict=True)]
     if analysis.same_outcome or (analysis.same_total is not None and not by_unit):
         outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
@@ -82,20 +109,21 @@ def _zeros(experiment: Experiment) -> Floats:
 
 
 def _with_rarity(analysis: CheckedExperiment, role: str, response: Response) -> Response:
-    if role not in analysis.shared.rarity:
-        found = _total_sums(analysis.experiment, role)
+    known = _known_rarity(analysis)
+    if role not in known:
+        sums = _total_sums(analysis.experiment, role)
         with np.errstate(all="ignore"):  # an overflow is refused with the curve
-            total, rows, squares, products, row_squares = found["sums"] / analysis.n_clusters
+            total, rows, squares, products, row_squares = sums["sums"] / analysis.n_clusters
             mean = total / rows
-            room = rows * min(mean - min(found["means"]), max(found["means"]) - mean)
+            distance = rows * min(mean - min(sums["means"]), max(sums["means"]) - mean)
             variance = squares - 2 * mean * products + mean**2 * row_squares
-            if not room > 1e-9 * abs(total):  # every row has the same value
-                room = np.inf
-            # For events of one size, variance / room is that size.
-            event = variance / room if variance > (RARE * room) ** 2 else 0.0
-        analysis.shared.rarity[role] = room, event
-    room, event = analysis.shared.rarity[role]
-    return replace(response, room=float(room), rare_event=float(event))
+            if not distance > 1e-9 * abs(total):  # every row has the same value
+                distance = np.inf
+            # For events of one size, the variance over that distance is their size.
+            event = variance / distance if variance > (RARE * distance) ** 2 else 0.0
+        known[role] = float(distance), float(event)
+    distance, event = known[role]
+    return replace(response, role=role, distance_to_bound=distance, rare_event=event)
 
 
 @summed
@@ -106,12 +134,6 @@ def _total_sums(experiment: Experiment, role: str) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         sums = np.array([totals.sum(), rows.sum(), totals @ totals, totals @ rows, rows @ rows])
     return {"sums": sums, "means": {float(means.min()), float(means.max())}}
-
-
-def bounded(analysis: CheckedExperiment, responses: list[Response]) -> list[Response]:
-    """The responses, with intervals that stop at what is possible. No cost is below 0."""
-    ranges = (-analysis.most_gain, analysis.most_gain), (0, np.inf)
-    return [replace(r, possible=ends) for r, ends in zip(responses, ranges, strict=False)]
 
 
 def less_the_mean(experiment: Experiment, plain: list[Floats], by_size: bool) -> list[Response]:

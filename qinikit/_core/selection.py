@@ -9,7 +9,8 @@ import pandas as pd
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.auto import Fitter
 from qinikit._core.cautions import highest_beta
-from qinikit._core.curve import Curve, pointwise_difference
+from qinikit._core.curve import pointwise_difference
+from qinikit._core.means import ClusterMeans
 from qinikit._errors import QiniError
 from qinikit.estimators._beta import of_order
 from qinikit.estimators._ipw import IPW
@@ -23,7 +24,7 @@ HURDLE = 4
 #: The same past an order that showed nothing. A step of two orders adds far more variance.
 HURDLE_AFTER_A_GAP = 9
 
-CurveOf = Callable[[Estimator], Curve]
+CurveOf = Callable[[Estimator], ClusterMeans]
 Rows = list[dict[str, float]]
 
 
@@ -41,7 +42,7 @@ def choose_beta(rule: str, analysis: CheckedExperiment, fit: Fitter) -> Choice:
 
 
 def _choose(rule: str, analysis: CheckedExperiment, fit: Fitter, score: int) -> Choice:
-    def curve_of(estimator: Estimator) -> Curve:
+    def curve_of(estimator: Estimator) -> ClusterMeans:
         return fit(estimator, score, N_POINTS).gain
 
     orders = range(1, min(analysis.largest, highest_beta(analysis)) + 1)
@@ -55,7 +56,7 @@ def _mean_square(values: np.ndarray) -> float:
     return float(np.mean(known**2)) if len(known) else np.nan
 
 
-def _row(beta: int, curve: Curve) -> dict[str, float]:
+def _row(beta: int, curve: ClusterMeans) -> dict[str, float]:
     return {"beta": beta, "auc": curve.area.estimate, "variance": _mean_square(curve.intervals.se)}
 
 

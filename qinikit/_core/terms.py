@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qinikit._arrays import Block, Bools, Floats, Ints, running
-from qinikit._core.ranking import Ranking, UpgradeOrder, area_weights
+from qinikit._core.ranking import Ranking, UpgradeOrder
+from qinikit._partitions import per_partition
+from qinikit.designs._assignment import Assignment
 from qinikit.designs._lottery import Lottery
 
 #: Units in a block: few enough for a rule's arrays to stay in the processor's cache.
@@ -120,48 +121,67 @@ class Sums:
     squares: Floats
     magnitude: Floats
     cross: Floats | None = None  # (points, r): of their products with `Assignment.nuisance`
-    cubes: Floats | None = None
+    cubes: Floats | None = None  # only of a single figure
     shared: Floats | float = 0.0  # of the products of clusters that share a unit
 
     def where(self, keep: Any) -> "Sums":
         cross = None if self.cross is None else self.cross * keep[:, None]
         kept = self.total * keep, self.squares * keep, self.magnitude * keep
-        return Sums(*kept, cross, shared=self.shared * keep)
+        cubes = None if self.cubes is None else self.cubes * keep
+        return Sums(*kept, cross, cubes, self.shared * keep)
 
 
 class Terms(ABC):
-    """Terms on the same clusters come in the same order, so they can be paired."""
+    """Each cluster's term in some figures. Those on the same clusters come in the same order, so
+    they can be paired."""
 
-    layout: Layout
+    @property
+    @abstractmethod
+    def n_figures(self) -> int: ...
+
+    @property
+    def clusters(self) -> Any:
+        """Which clusters have terms, in their order. Those of the others are 0."""
+        return slice(None)
 
     @abstractmethod
     def slabs(self) -> Iterator[Floats]:
-        """The terms as (points, clusters) matrices, a few clusters at a time."""
+        """The terms as (figures, clusters) matrices, a few clusters at a time."""
 
     def combine(self, weights: Floats) -> Floats:
-        """Each active cluster's weighted sum over the points."""
+        """Each of those clusters' weighted sum over the figures."""
         return np.concatenate([np.zeros(0), *(weights @ slab for slab in self.slabs())])
 
-    @cached_property
-    def areas(self) -> Floats:
-        """The area under each active cluster's own curve."""
-        return self.combine(area_weights(self.layout.fractions))
-
     def sums(self, nuisance: Any = None) -> Sums:
-        total, squares, magnitude = np.zeros((3, len(self.layout.fractions)))
-        columns = None if nuisance is None else nuisance[self.layout.clusters]
-        cross = (
-            None if columns is None else np.zeros((len(self.layout.fractions), columns.shape[1]))
-        )
-        start = 0
+        total, squares, magnitude, cubes = np.zeros((4, self.n_figures))
+        columns = None if nuisance is None else nuisance[self.clusters]
+        cross = None if columns is None else np.zeros((self.n_figures, columns.shape[1]))
+        start, single = 0, self.n_figures == 1
         for slab in self.slabs():
             place = slice(start, start := start + slab.shape[1])
             total += slab.sum(axis=1)
             squares += np.einsum("kn,kn->k", slab, slab)
             magnitude += np.abs(slab).sum(axis=1)
+            if single:
+                cubes += np.einsum("kn,kn,kn->k", slab, slab, slab)
             if columns is not None:
                 cross += (columns[place].T @ slab.T).T
-        return Sums(total, squares, magnitude, cross)
+        return Sums(total, squares, magnitude, cross, cubes if single else None)
+
+
+@dataclass(frozen=True, eq=False)
+class LaidOut(Terms, ABC):
+    """Terms at the points of a layout."""
+
+    layout: Layout
+
+    @property
+    def n_figures(self) -> int:
+        return len(self.layout.fractions)
+
+    @property
+    def clusters(self) -> Ints:
+        return self.layout.clusters
 
 
 def _columns(block: Block, n_points: int) -> Iterator[slice]:
@@ -170,10 +190,9 @@ def _columns(block: Block, n_points: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class TermIncrements(Terms):
+class TermIncrements(LaidOut):
     """The terms under the score's policies, held as one step for each unit."""
 
-    layout: Layout
     steps: list[Floats]  # for each block, (M, n)
     origin: Floats  # each active cluster's term under treating none
     plain_sums: Sums
@@ -255,10 +274,9 @@ def _at_cuts_only(terms: Floats, block: Block) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class AtRandom(Terms):
+class AtRandom(LaidOut):
     """The terms under the layout's lottery."""
 
-    layout: Layout
     terms_of: Callable[[Block], Floats]  # (points, n)
 
     def slabs(self) -> Iterator[Floats]:
@@ -270,13 +288,54 @@ class AtRandom(Terms):
 
 
 @dataclass(frozen=True, eq=False)
+class TermMatrix(Terms):
+    """The terms of all clusters, held in full."""
+
+    values: Floats  # (figures, N)
+
+    @property
+    def n_figures(self) -> int:
+        return len(self.values)
+
+    def slabs(self) -> Iterator[Floats]:
+        width = max(64, SLAB_CELLS // len(self.values))
+        return (self.values[:, i : i + width] for i in range(0, self.values.shape[1], width))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedTerms(Terms):
+    """Weighted sums of other figures' terms."""
+
+    terms: Terms
+    weights: Any  # as `weigh` takes them
+
+    @property
+    def n_figures(self) -> int:
+        return len(self.weights) if np.ndim(self.weights) else self.terms.n_figures
+
+    @property
+    def clusters(self) -> Any:
+        return self.terms.clusters
+
+    def slabs(self) -> Iterator[Floats]:
+        return (weigh(self.weights, slab) for slab in self.terms.slabs())
+
+
+@dataclass(frozen=True, eq=False)
 class Difference(Terms):
     """One set of terms less a multiple of another."""
 
-    layout: Layout
     first: Terms
     second: Terms
     times: float
+
+    @property
+    def n_figures(self) -> int:
+        return self.first.n_figures
+
+    @property
+    def clusters(self) -> Any:
+        return self.first.clusters
 
     def slabs(self) -> Iterator[Floats]:
         pairs = zip(self.first.slabs(), self.second.slabs(), strict=True)
@@ -297,7 +356,23 @@ class Difference(Terms):
     def combine(self, weights: Floats) -> Floats:
         return self.first.combine(weights) - self.times * self.second.combine(weights)
 
-    @cached_property
-    def areas(self) -> Floats:
-        gaps = self.first.areas - self.times * self.second.areas
-        return gaps * (np.abs(gaps) > ROUNDING * np.abs(self.first.areas).max(initial=0))
+
+def weigh(weights: Any, figures: Floats) -> Floats:
+    """`weights` is one number for all figures, or a matrix with a row for each weighted sum."""
+    return weights @ figures if np.ndim(weights) else weights * figures
+
+
+@per_partition
+def difference(first: Terms, second: Terms, times: float) -> Terms:
+    return Difference(first, second, times)
+
+
+@per_partition
+def weighted_terms(assignment: Assignment, terms: Terms, weights: Any) -> Terms:
+    """A single figure has a term for every cluster, so that it can be paired with any other."""
+    if not np.ndim(weights) or len(weights) > 1:
+        return WeightedTerms(terms, weights)
+    values = np.zeros((1, assignment.experiment.n_clusters))
+    with np.errstate(all="ignore"):  # an overflow is refused with the intervals
+        values[0, terms.clusters] = terms.combine(weights[0])
+    return TermMatrix(values)

@@ -1,5 +1,6 @@
 """Weight, sum, and attach intervals: the three steps from one response to its curve."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,14 +8,23 @@ import numpy as np
 
 from qinikit._arrays import Block, Bools, Floats, Numbers
 from qinikit._core.analysis import CheckedExperiment
-from qinikit._core.bias import Bias, missed_shapes
-from qinikit._core.curve import Curve, curve_sums
-from qinikit._core.fit import Cuts, cut_at
-from qinikit._core.intervals import refuse_overflow
+from qinikit._core.bias import MissedShapes, missed_shapes
+from qinikit._core.fit import Cuts, Fit, cut_at
+from qinikit._core.intervals import heavy_weight, refuse_overflow
+from qinikit._core.means import ClusterMeans, Part, Source, figure_and_area_sums
 from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
 from qinikit._core.ranking import Axis
 from qinikit._core.responses import Response
-from qinikit._core.terms import AtRandom, Layout, Terms, take_steps
+from qinikit._core.terms import (
+    AtRandom,
+    LaidOut,
+    Layout,
+    TermIncrements,
+    TermMatrix,
+    Terms,
+    take_steps,
+)
+from qinikit._core.variance import term_sums
 from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
@@ -27,7 +37,7 @@ def weight_clusters(
     response: Response,
     layout: Layout,
     at_random: bool,
-) -> Terms:
+) -> LaidOut:
     """Each cluster's term at every point: the estimator's weight times the response."""
     y = assignment.experiment.weighted(response.values)
     how = {"penalty": response.prior.penalty} if response.prior else {}
@@ -40,23 +50,44 @@ def weight_clusters(
 
 @summed
 def sum_terms(
-    assignment: Assignment, estimator: Estimator, response: Response, terms: Terms, n_clusters: int
+    assignment: Assignment,
+    estimator: Estimator,
+    response: Response,
+    terms: LaidOut,
+    n_clusters: int,
 ) -> dict[str, Any]:
-    """Sum the terms and their squares over the clusters, with the bounds on unseen outcome and
-    bias.
-    """
-    layout, at_random, found = terms.layout, isinstance(terms, AtRandom), dict[str, Any]()
-    found["points"], found["area"] = curve_sums(assignment, terms)
-    found["unseen"] = unseen_outcome(assignment, estimator, response.values, layout, n_clusters)
-    found["rare"] = rare_draws(assignment, response.values, layout, estimator.order == 0, at_random)
+    """Sum the terms and their squares over the clusters, with all that could bias their means."""
+    layout, at_random, y = terms.layout, isinstance(terms, AtRandom), response.values
+    sums: dict[str, Any] = {
+        "terms": figure_and_area_sums(assignment, terms, layout.fractions),
+        "overlap": unseen_outcome(assignment, estimator, y, layout, n_clusters),
+        "rare draws": rare_draws(assignment, y, layout, estimator.order == 0, at_random),
+    }
     by_coins = not (assignment.policy_trial or assignment.several_arms)
     if response.rare_event and (response.model or by_coins):
-        found["weights"] = _weight_powers(assignment, estimator, response, layout, at_random)
-    if estimator.ridge and response.prior:
-        found["missed"], _, found["units"] = missed_shapes(
-            assignment, layout, estimator.ridge, response.prior.penalty, at_random
-        )
-    return found
+        sums["weights"] = _weight_powers(assignment, estimator, response, layout, at_random)
+    if response.prior:
+        sums["missed"] = missed_shapes(assignment, layout, response.prior, at_random)
+    return sums
+
+
+def _shows_every_weight(estimator: Estimator, response: Response) -> bool:
+    """Whether each total has one weight, and the layout holds even the clusters with no event."""
+    return not estimator.by_unit and response.model is not None
+
+
+@per_partition
+def _event_terms(
+    assignment: Assignment,
+    estimator: Estimator,
+    response: Response,
+    layout: Layout,
+    at_random: bool,
+) -> LaidOut:
+    """The terms that the clusters would have, if each had one rare event."""
+    experiment = assignment.experiment
+    one = replace(response, values=(response.rare_event / experiment.sizes)[experiment.cluster])
+    return weight_clusters(assignment, estimator, one, layout, at_random)
 
 
 def _weight_powers(
@@ -69,10 +100,9 @@ def _weight_powers(
     """(2, points): Σω² and Σω⁴ of the weights ω that an event would get in each cluster."""
     experiment, p = assignment.experiment, assignment.propensity
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
-        # A plain response's layout skips the clusters with no event, so it cannot show theirs.
-        if estimator.by_unit or response.model is None:  # about that of the unit's own coin
-            own = np.where(experiment.treated, p, 1 - p)
-            squares = experiment.weighted(1 / np.where(own > 0, own, 1)) ** 2
+        if not _shows_every_weight(estimator, response):  # about that of the unit's own coin
+            chance = np.where(experiment.treated, p, 1 - p)
+            squares = experiment.weighted(1 / np.where(chance > 0, chance, 1)) ** 2
             return np.outer([squares.sum(), squares @ squares], np.ones(len(layout.fractions)))
         one = experiment.weighted((1 / experiment.sizes)[experiment.cluster])
         how = {"penalty": response.prior.penalty} if response.prior else {}
@@ -87,42 +117,114 @@ def _weight_powers(
     return np.array([sums.total, sums.squares])
 
 
-def _one_event(response: Response, sums: dict[str, Any], n: int) -> Floats | float:
-    """What one more event would add to each gain, in the arm whose weights are the heavier."""
-    if "weights" not in sums:
-        return 0.0
-    with np.errstate(all="ignore"):
-        heavy = np.sqrt(sums["weights"][1] / sums["weights"][0])
-    return np.nan_to_num(heavy, posinf=0) * response.rare_event / n
-
-
 def attach_intervals(
     analysis: CheckedExperiment,
     estimator: Estimator,
     response: Response,
     cuts: Cuts,
-    terms: Terms,
+    terms: LaidOut,
     sums: dict[str, Any],
-    known: Bools,
-) -> Curve:
-    """The curve of the terms' means. `Curve.intervals` works the ends out from what it is given."""
-    refuse_overflow(sums["points"])
+    at_random: bool,
+) -> ClusterMeans:
+    """The curve of the terms' means, with what its intervals must allow for."""
+    refuse_overflow(sums["terms"][0])
+    assignment, n = analysis.assignment, analysis.n_clusters
     exact = (cuts.amounts == 0) | response.constant
-    undrawn = never_drawn(sums["rare"], len(exact)).sum(axis=0)[:-1]
-    return Curve(
-        analysis.assignment,
-        terms,
-        analysis.sampling(estimator, response),
-        sums["points"],
-        sums["area"],
-        cuts.fractions,
+    undrawn = never_drawn(sums["rare draws"], len(exact)).sum(axis=0)[:-1] / n
+    source = Source(
+        (response.role, getattr(analysis.names, response.role)),
+        sums["terms"][0],
         exact,
-        identified=known,
-        unseen=np.maximum(sums["unseen"], undrawn / analysis.n_clusters) * ~exact,
-        bias=Bias.of(sums["missed"] / sums["units"], response.prior) if response.prior else None,
-        possible=response.possible,
-        one_event=_one_event(response, sums, analysis.n_clusters) * ~exact,
+        identified(assignment, estimator, cuts, at_random),
+        np.maximum(sums["overlap"], undrawn) * ~exact,
+        # A cost is measured from treating none, and is never below 0.
+        (analysis.possible,) * 2 if response.role == "outcome" else ((0, np.inf), (0, 0)),
     )
+    if response.prior:
+        gains, _, units = sums["missed"]
+        source = replace(source, missed=MissedShapes(response.prior, gains / units))
+    if "weights" in sums:
+        one_event = heavy_weight(sums["weights"]) * response.rare_event / n
+        source = replace(source, one_event=one_event * ~exact)
+        if _shows_every_weight(estimator, response):
+            make = partial(_event_terms, assignment, estimator, response, cuts.layout, at_random)
+            source = replace(source, make_event_terms=make)
+    sampling = analysis.sampling(estimator, response.centred_by_size)
+    curve = ClusterMeans(assignment, sampling, terms, (Part(source),), cuts.fractions)
+    return replace(curve, bounded=response.bounded, known_sums=sums["terms"])
+
+
+def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
+    """The mean total with no unit treated, of the outcome or of the cost. Gains are measured from
+    it, so it and a gain add up to that policy's value."""
+    analysis, response, gain = fit.analysis, fit.responses[curve], fit.curves[curve]
+    assignment, n, of_gain = analysis.assignment, analysis.n_clusters, gain.parts[0].source
+    terms = _origin_terms(assignment, gain.terms, response)
+    sums = _origin_sums(assignment, fit.estimator, response, fit.cuts.layout, terms, n)
+    undrawn = never_drawn(sums["rare draws"], len(fit.fractions))[0, -1] / n
+    source = Source(
+        of_gain.response,
+        sums["terms"],
+        exact=np.array([False]),
+        identified=np.array([sums["unidentified"] < 1e-9]),
+        overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
+        possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
+        is_gain=False,
+        offset=analysis.names.left_out.outcome / analysis.weight * (response.role == "outcome"),
+    )
+    if response.prior:
+        _, origin, units = sums["missed"]
+        source = replace(source, missed=MissedShapes(response.prior, origin[None] / units))
+    if "weights" in sums:
+        source = replace(source, one_event=heavy_weight(sums["weights"]) * response.rare_event / n)
+    if of_gain.make_event_terms:
+        source = replace(source, make_event_terms=partial(_origin_events, assignment, of_gain))
+    means = ClusterMeans(assignment, gain.sampling, terms, (Part(source),), bounded=gain.bounded)
+    return replace(means, known_sums=(source.sums, source.sums))
+
+
+@per_partition
+def _origin_terms(
+    assignment: Assignment, terms: TermIncrements, response: Response | None = None
+) -> Terms:
+    """Each cluster's term under treating none, and the prediction that its response had lost."""
+    experiment, values = assignment.experiment, np.zeros(assignment.experiment.n_clusters)
+    if response is not None:
+        predicted = getattr(experiment, response.role) - response.values
+        values = experiment.totals(experiment.weighted(predicted))
+    values[terms.clusters] += terms.origin
+    return TermMatrix(values[None])
+
+
+def _origin_events(assignment: Assignment, of_gain: Source) -> Terms:
+    return _origin_terms(assignment, of_gain.event_terms)  # type: ignore[arg-type]
+
+
+@summed
+def _origin_sums(
+    assignment: Assignment,
+    estimator: Estimator,
+    response: Response,
+    layout: Layout,
+    terms: Terms,
+    n_clusters: int,
+) -> dict[str, Any]:
+    sums: dict[str, Any] = {
+        "terms": term_sums(assignment, terms),
+        "overlap": unseen_outcome(assignment, estimator, response.values, layout, n_clusters)[0],
+        "rare draws": rare_draws(assignment, response.values, layout, estimator.order == 0),
+        "unidentified": 0.0,
+    }
+    if assignment.may_not_identify:
+        sums["unidentified"] = _unidentified(assignment, layout, estimator, False)[0]
+    if response.prior:
+        sums["missed"] = missed_shapes(assignment, layout, response.prior)
+    if response.rare_event and not (assignment.policy_trial or assignment.several_arms):
+        experiment = assignment.experiment
+        chance = np.where(experiment.treated, np.inf, 1 - assignment.propensity)
+        squares = experiment.weighted(1 / np.where(chance > 0, chance, 1)) ** 2
+        sums["weights"] = np.array([[squares.sum()], [squares @ squares]])
+    return sums
 
 
 def identified(assignment: Assignment, estimator: Estimator, cuts: Cuts, at_random: bool) -> Bools:
@@ -146,15 +248,15 @@ def _unidentified(
             unknown = np.maximum(unknown, past)
         steps += np.bincount(block.tiers.ravel(), np.diff(unknown, axis=0).ravel(), len(steps))
         steps[0] += 2 * unknown[0].sum()
-    found = layout.ranking.at_points(np.cumsum(steps))
+    counts = layout.ranking.at_points(np.cumsum(steps))
     if at_random and not layout.by_slots:  # any k units are as well known as the top k
         known = (
             assignment.identified_at_random(block, order)
             and not (estimator.ridge and np.min(assignment.reach(block.rows)) < len(block.rows))
             for block in layout.blocks
         )
-        found[1:-1] = found[0] + (not all(known))
-    return found
+        counts[1:-1] = counts[0] + (not all(known))
+    return counts
 
 
 def mean_gains(
@@ -175,4 +277,4 @@ def mean_gains(
 
 @summed
 def _totals(*terms: Terms) -> Floats:
-    return np.array([own.sums().total for own in terms])
+    return np.array([one.sums().total for one in terms])

@@ -62,7 +62,7 @@ class Lazy(Partitioned):
 class Partitions(Lazy):
     """Stands in for an `Experiment`: of one score and two arms, with no costs known beforehand."""
 
-    arm, scores = None, (None,)
+    arm, small_strata, scores = None, None, (None,)
     covariates: dict[str, Any] = {}
     expected_costs: dict[int, Any] = {}
 

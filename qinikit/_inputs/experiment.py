@@ -9,6 +9,7 @@ import numpy as np
 from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import Caution
 from qinikit._inputs.clusters import label_ranks
+from qinikit._inputs.formula import without_minus
 from qinikit._inputs.roles import Roles
 from qinikit._partitions import per_partition
 from qinikit._support import Option
@@ -57,6 +58,11 @@ class Names:
     roles: Roles | None = None  # to find the same columns in new rows
 
     @property
+    def lower_is_better(self) -> bool:
+        """Whether the outcome is the negative of a column, as in `-cancelled`."""
+        return without_minus(self.outcome) is not None
+
+    @property
     def naive_call(self) -> str:
         """How to ask for the naive estimator. Uncentred, a small error in a chance can swamp it."""
         call = 'estimator="naive"' if self.covariates else 'estimator="naive", model="mean"'
@@ -101,6 +107,8 @@ class Experiment:
     assigned_scores: tuple[Numbers, ...] = field(default=(), metadata=SHARED)
     #: (N,), unless the codes follow the labels' order
     labels: Numbers | None = field(default=None, metadata=SHARED)
+    #: (N,) codes, where the clusters were drawn in pairs or small blocks: see `_core/strata.py`.
+    small_strata: Ints | None = field(default=None, metadata=SHARED)
 
     @cached_property
     def counts(self) -> Ints:
@@ -188,7 +196,8 @@ class Experiment:
         cluster = np.repeat(np.arange(len(clusters)), sizes)
         shift = starts[clusters] - (np.cumsum(sizes) - sizes)
         rows = self.unit_order[np.arange(len(cluster)) + shift[cluster]]
-        return replace(take_rows(self, rows), cluster=cluster, sizes=sizes, labels=None), rows
+        taken = take_rows(self, rows)
+        return replace(taken, cluster=cluster, sizes=sizes, labels=None, small_strata=None), rows
 
     def _contents(self) -> list[Numbers]:
         columns = [self.treated, self.outcome, self.cost, self.propensity, self.covariates]

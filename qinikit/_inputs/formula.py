@@ -326,3 +326,18 @@ def _first_bad_term(right: str) -> str:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             return term
     return right
+
+
+def without_minus(expression: str) -> str | None:
+    """What a leading minus applies to, as in -churn or -price * refunded; else None."""
+    if not expression.startswith("-"):
+        return None
+    try:
+        node = ast.parse(re.sub("`[^`]*`", "name", expression), mode="eval").body
+    except SyntaxError:  # a column with spaces in its name
+        return None if re.search("[-+]", expression[1:]) else expression[1:].strip()
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        return None
+    rest = expression[1:].strip()
+    bracketed = isinstance(node, ast.UnaryOp) and rest[0] + rest[-1] == "()"
+    return rest[1:-1] if bracketed and rest.count("(") == 1 else rest

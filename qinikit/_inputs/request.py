@@ -13,6 +13,10 @@ from qinikit._limits import MAX_POINTS
 DEFAULT_POINTS = 100
 
 
+class _NoPrice(float):
+    """The default `max_budget`. It is 1, and yet can be told from a 1 that the user gave."""
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     # What to read from the frame.
@@ -47,7 +51,7 @@ class Request:
     # Where the curve has its points.
     n_points: int | None = None
     slots: int | None = None
-    max_budget: float = 1.0
+    max_budget: float = _NoPrice(1)
     ties: Ties = "group"
 
     def __post_init__(self) -> None:
@@ -60,8 +64,9 @@ class Request:
             "seed": whole("seed", self.seed, 0),
             "n_points": None if self.n_points is None else whole("n_points", self.n_points, 1),
             "slots": None if self.slots is None else whole("slots", self.slots, 1),
-            "max_budget": between("max_budget", self.max_budget, 0, math.inf, ends=False),
         }
+        if has_price(self):
+            checked["max_budget"] = between("max_budget", self.max_budget, 0, math.inf, ends=False)
         for name, value in checked.items():  # as plain ints and floats, whatever was given
             object.__setattr__(self, name, value)
         one_of("ties", self.ties, get_args(Ties))
@@ -93,3 +98,8 @@ class Request:
         no_unknown(arguments["misspelt"], named)
         named.pop("per", None)  # it only scales the result
         return Request(**named)
+
+
+def has_price(request: Request) -> bool:
+    """Whether the user said what treating all units costs."""
+    return not isinstance(request.max_budget, _NoPrice)

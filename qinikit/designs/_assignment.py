@@ -121,9 +121,14 @@ class Assignment(ABC):
     def nuisance(self) -> Any:
         """(N, 2r): what standard errors must allow for, as [Z, wZ]; None for a plain mean.
 
-        Z holds a constant, for the sum of the sampling weights w, and the likelihood scores.
+        Z holds a constant, for the sum of the sampling weights w, and the likelihood scores. Small
+        strata have a row each, in which a stratum's own scores add up to 0.
         """
         experiment, weights = self.experiment, self.experiment.unit_weights
+        if experiment.small_strata is not None:
+            each = None if weights is None else experiment.per_cluster(weights)
+            mass = np.bincount(experiment.small_strata, each)
+            return np.column_stack([np.ones(len(mass)), mass])
         scores = self.likelihood_scores() if self.estimated else None
         if scores is None and weights is None:
             return None

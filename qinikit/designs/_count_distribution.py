@@ -78,22 +78,15 @@ class CountDistribution:
 
     @cached_property
     def overlaps(self) -> Floats:
-        """(m, k, a): the hypergeometric chance that a of k treated units are among m given ones."""
-        counts = range(self.size + 1)
-        ways = np.array([[comb(n, i) for i in counts] for n in counts], float)
-        m, k, a = np.ogrid[: len(counts), : len(counts), : len(counts)]
-        return (a <= k) * ways[m, a] * ways[self.size - m, k - a] / ways[-1, k]
+        """(m, k, a): the hypergeometric chance that a of k treated units are among m given ones.
 
-    def cells(self) -> tuple[Floats, Floats, Floats]:
-        """For each m and cell: a, b and the cell's probability.
-
-        a is the number treated among the policy's m units, and b the number among the rest.
+        Each axis runs from 0 to the reach.
         """
-        size, chances = self.size, self.overlaps * self.realised[:, None]
-        most = (size // 2 + 1) * (size - size // 2 + 1)
-        possible = np.argsort(-self.overlaps.reshape(size + 1, -1), axis=1)[:, :most]
-        k, a = np.divmod(possible, size + 1)
-        return 1.0 * a, np.maximum(k - a, 0.0), chances[np.arange(size + 1)[:, None], k, a]
+        counts = range(self.reach + 1)
+        inside = np.array([[comb(m, a) for a in counts] for m in counts], float)
+        outside = np.array([[comb(self.size - m, b) for b in counts] for m in counts], float)
+        m, k, a = np.ix_(counts, counts, counts)
+        return (a <= k) * inside[m, a] * outside[m, k - a] / outside[0, k]
 
     @cached_property
     def likely(self) -> Bools:
@@ -106,14 +99,6 @@ class CountDistribution:
         lean = (size - 2 * m) * (1 - 2 * k / size) / (size - 2) / 2 * (variance > 0)
         mean, half = m * k / size, np.sqrt(variance + lean**2)
         return mean, mean + lean - half, mean + lean + half
-
-    def two_point_cells(self, m: Floats) -> tuple[Floats, Floats, Floats]:
-        """As `cells`, and exact for all that is linear in a once k is given."""
-        k = np.flatnonzero(self.likely)
-        mean, low, high = self.two_points(m[:, None], k)
-        upper = np.clip((mean - low) / np.maximum(high - low, 1e-9), 0, 1)
-        a, chance = np.hstack([low, high]), np.hstack([1 - upper, upper])
-        return a, np.tile(k, 2) - a, np.tile(self.realised[k], 2) * chance
 
     def parts(self, order: int) -> tuple[list[Floats], Bools]:
         """For each j the polynomials in k; and for each m, whether the policy is identified."""

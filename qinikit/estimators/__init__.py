@@ -18,7 +18,8 @@ from qinikit.estimators._beta import beta_ipw
 from qinikit.estimators._fractional import fractional
 from qinikit.estimators._ipw import ipw
 from qinikit.estimators._naive import naive
-from qinikit.estimators._regression import regression, shapes
+from qinikit.estimators._regression import regression
+from qinikit.estimators._shapes import shapes
 
 __all__ = [
     "additive",

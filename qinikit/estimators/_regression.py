@@ -2,13 +2,13 @@
 
 A policy treats m of M units. Say that the experiment treated a of those, and b of the rest, and
 let G(a, b) be the expected total. The policy's gain is G(m, 0) − G(0, 0), whatever the
-interference. We fit G by a plane and some penalised shapes, with the design's moments in place of
-the sample's: a minimax linear estimator. See tutorials/reference/estimators.md.
+interference. That is what treating m units at random does, plus what choosing these ones adds. We
+fit G by a plane and penalised shapes of both parts, with the design's moments in place of the
+sample's: a minimax linear estimator. See tutorials/reference/estimators.md.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from math import comb
@@ -17,54 +17,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._arrays import Block, Bools, Floats, running
-from qinikit._errors import between
-from qinikit._once import once
+from qinikit._arrays import Block, Bools, Floats, Ints, merged, running
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Design, binomial
 from qinikit.designs._lottery import Lottery
-from qinikit.estimators._rule import Estimator, Ridge, one_cluster_under
-
-#: A larger cluster is solved at a few m only, and with a weight that is linear in a, given a + b.
-LARGEST_EXACT = 32
-
-
-def curves(dose: Floats, most: int) -> Floats:
-    """Along a new first axis, ten ways to rise from about 0 to 1: early, in a step, or late."""
-    rates = 1.65 / most * (1.2 * most / 1.65) ** (np.arange(4) / 3)  # from 1.65 / most to 1.2
-    middles = 1.5 * (0.73 * most / 1.5) ** (np.arange(5) / 4)  # from 1.5 to 0.73 * most
-    early = 1 - np.exp(np.multiply.outer(-rates, dose).clip(-40))
-    steps = 1 / (1 + np.exp((1 / 0.18 - np.multiply.outer(1 / 0.18 / middles, dose)).clip(-40)))
-    return np.concatenate([early, steps, [(dose / most) ** 2]])
-
-
-def jumps(count: Floats, most: int) -> Floats:
-    """The two jump shapes: one at the first treated unit, and one at the last."""
-    return np.array([(count > 0.5) / 2, count > most - 0.5])
-
-
-def shapes(a: ArrayLike, b: ArrayLike, size: int) -> Floats:
-    """The regression's penalised terms, along a new last axis.
-
-    Parameters
-    ----------
-    a, b : array_like
-        How many units the experiment treated: of those that the policy treats, and of the rest.
-    size : int
-        The number of units in the cluster; under `Counts`, the most that it can treat.
-
-    Returns
-    -------
-    ndarray, shape (..., 34)
-        Ten curves of each of three doses, in which one of the rest counts for nothing, for 0.3 or
-        in full; two effects of a that fade as b grows; and the two jumps.
-    """
-    a, b = np.broadcast_arrays(np.asarray(a, float), np.asarray(b, float))
-    of_doses = [curves(a + share * b, size) for share in (0, 0.3, 1)]
-    fading = np.exp(-3.3 * b / size)
-    crowded_out = [a / size * fading, -np.expm1(-0.6 * a) * fading]
-    return np.moveaxis(np.concatenate([*of_doses, crowded_out, jumps(a + b, size)]), 0, -1)
+from qinikit.estimators._rule import Estimator, Evidence, Penalty, Ridge, one_cluster_under
+from qinikit.estimators._shapes import GROUPS, OF_COUNT, count_moments, shapes, targeting_moments
+from qinikit.estimators._tuning import COUNT_SHAPES, ShapeGroup
 
 
 def regression(
@@ -84,7 +44,8 @@ def regression(
     design : Design or float
         One of `qinikit.designs`, or the propensity of a coin for each unit.
     penalty : float
-        λ, on each shape. `curve.penalty` has that of a curve. A huge one gives `additive`.
+        λ, on each shape. A huge one gives `additive`. `curve.penalty` brings with it the λ of each
+        group of shapes, and so repeats that curve.
 
     Returns
     -------
@@ -100,180 +61,140 @@ def regression(
     [12.0, 16.0]
     """
     w, y, pi, f = one_cluster_under(design, treated, outcome, policy)
-    size, penalty = len(w), between("penalty", penalty, 0, np.inf, ends=False)
+    size, penalties = len(w), np.take(Penalty.of(penalty).by_group, GROUPS)
     reach = int(min(size, design._max_treated)) if isinstance(design, Design) else size
 
-    def x(a: float, b: float) -> Floats:
-        return np.concatenate([[1, a, b], shapes(a, b, reach)])
+    def weight(m: int, overlap: int, of_a_gain: bool) -> float:
+        cells = list(product(range(m + 1), range(size - m + 1)))
+        a, b = np.transpose(cells)
+        given_k = np.array([comb(m, i) * comb(size - m, j) / comb(size, i + j) for i, j in cells])
+        curved = shapes(a, b, reach)
+        curved -= (np.equal.outer(a + b, a + b) * given_k) @ curved * ~OF_COUNT
+        x = np.column_stack([a**0, a, b, curved])
+        moments = (x.T * given_k * f[a + b]) @ x + np.diag([0, 0, 0, *penalties])
+        target = x[cells.index((m, 0))] - of_a_gain * x[0]
+        seen = x[cells.index((overlap, w.sum() - overlap))]
+        return float(seen @ np.linalg.lstsq(moments, target, rcond=1e-15)[0])
 
-    def weight(m: int, a: float, target: Floats) -> float:
-        moments = np.diag([0, 0, 0] + [penalty] * (len(target) - 3))
-        for i, j in product(range(m + 1), range(size - m + 1)):
-            chance = f[i + j] * comb(m, i) * comb(size - m, j) / comb(size, i + j)
-            moments += chance * np.outer(x(i, j), x(i, j))
-        return float(x(a, w.sum() - a) @ np.linalg.lstsq(moments, target, rcond=1e-15)[0])
-
-    m, a = int(pi.sum()), int(w @ pi)
-    return float((weight(0, 0, x(0, 0)) + weight(m, a, x(m, 0) - x(0, 0))) * y.sum())
+    return float((weight(0, 0, False) + weight(int(pi.sum()), int(w @ pi), True)) * y.sum())
 
 
 # The engine finds the same weight as the additive one plus a correction. The correction is made of
 # the shapes less their own best planes, so its mean is 0 against any total whose effects add up.
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The shapes' moments under one design and size. The first axis runs over the solved m."""
-
-    m: Floats
-    planes: Floats  # (m, 3, J): each shape's least-squares fit on (1, a, b)
-    gram: Floats  # (m, J, J): E[r rᵀ], where r is the shapes less those planes
-    target: Floats  # (m, J): r(m, 0) − r(0, 0); for m = 0, r(0, 0)
-
-
-@once
-def _moments(distribution: CountDistribution) -> Moments:
-    size, large = distribution.size, distribution.size > LARGEST_EXACT
-    few = [0, 1, 2, size - 1, *np.geomspace(3, size / 8, 4), *np.arange(2, 9) / 8 * size]
-    reach = distribution.reach
-    if reach < size:
-        few = [1, 2, *np.linspace(0, reach, min(reach, 16) + 1), size]
-    solved = np.unique(np.round(few)) if large else np.arange(size + 1.0)
-    a, b, chance = (
-        distribution.two_point_cells(solved) if large else distribution.cells()
-    )  # each (m, cells)
-    root = np.sqrt(chance)[..., None]
-    x, left = root * np.stack([a**0, a, b], axis=-1), root * shapes(a, b, reach)
-    planes = np.linalg.pinv(x, rcond=1e-10) @ left
-    left -= x @ planes
-    policy = shapes(solved, 0, reach) - planes[:, 0] - solved[:, None] * planes[:, 1]
-    none = shapes(0, 0, reach) - planes[:, 0]
-    target = np.where(solved[:, None] > 0, policy - none, none)
-    return Moments(solved, planes, left.transpose(0, 2, 1) @ left, target)
-
-
-@once
-def bends(distribution: CountDistribution) -> Floats:
-    """(M + 1, J): the shapes along the number treated, each less its best line under the design."""
-    k, root = np.arange(distribution.size + 1.0), np.sqrt(distribution.realised)[:, None]
-    x, curved = np.column_stack([k**0, k]), shapes(k, 0, distribution.reach)
-    lines = x @ (np.linalg.pinv(root * x, rcond=1e-10) @ (root * curved))
-    return (curved - lines) * distribution.likely[:, None]
-
-
-@dataclass(frozen=True, eq=False)
 class Correction:
-    """What the shapes add to the additive weight. Row 0 is treating none, and the rest gains."""
+    """What the shapes add to the additive weight, in the clusters of one size and design."""
 
-    distribution: CountDistribution
-    moments: Moments
-    coefficients: Floats  # (m, J)
+    def __init__(self, distribution: CountDistribution, by_group: tuple[float, ...]) -> None:
+        self._count, self._targeting = count_moments(distribution), targeting_moments(distribution)
+        self._likely, self._penalties = distribution.likely, np.take(by_group, GROUPS)
+        ridge = self._count.gram + np.diag(self._penalties[OF_COUNT])
+        self._of_count = np.linalg.solve(ridge, self._count.residuals.T).T  # (M + 1, 9)
+        ridge = self._targeting.gram + np.diag(self._penalties[~OF_COUNT])
+        self._of_targeting = np.linalg.solve(ridge, self._targeting.target[..., None])[..., 0]
+        self._targeted = self._targeting.weights(self._of_targeting)
 
-    def at(self, a: Floats, k: Floats) -> Floats:
-        """(m, n): the corrections where the experiment treated k units, a of them among the
-        policy's.
-        """
-        planes = np.einsum("mpj,mj->pm", self.moments.planes, self.coefficients)[..., None]
-        curved = np.einsum(
-            "mnj,mj->mn", shapes(a, k - a, self.distribution.reach), self.coefficients
-        )
-        return curved - planes[0] - planes[1] * a - planes[2] * (k - a)
+    def at_random(self, k: Ints) -> Floats:
+        """(M + 1, n): for policies that treat m units at random, where the experiment treated k."""
+        return self._of_count @ (self._count.residuals * self._likely[:, None])[k].T
 
-    def for_every_m(self, solved: Floats) -> Floats:
-        """(m, …) → (M + 1, …), along straight lines, and with treating none added to each gain."""
-        m = self.moments.m
-        gains = np.concatenate([0 * solved[:1], solved[1:]])
-        if len(m) <= self.distribution.size:
-            place = np.interp(np.arange(self.distribution.size + 1), m, np.arange(len(m)))
-            gains = np.maximum(1 - np.abs(place[:, None] - np.arange(len(m))), 0) @ gains
-        return gains + solved[0]
+    def weights(self, treated: Bools) -> Floats:
+        """(M + 1, n): for each policy and cluster. A cluster's units come from the top down."""
+        a = running(treated.astype(np.intp))
+        weights = self._targeted(a, a[-1])
+        weights += self.at_random(a[-1])
+        return weights
+
+    def missed(self) -> Floats:
+        """(M + 1, 34): the bias in each policy's value, if the total were one of the shapes."""
+        coefficients = np.empty((len(self._of_count), len(GROUPS)))
+        coefficients[:, OF_COUNT] = self._of_count
+        coefficients[:, ~OF_COUNT] = self._targeting.for_every_m(self._of_targeting)
+        return -self._penalties * coefficients  # by the ridge's normal equations
 
     def variances(self) -> Floats:
         """(M + 1,): what the correction adds to the variance of a gain's weight."""
-        solved = np.einsum("mi,mij,mj->m", self.coefficients, self.moments.gram, self.coefficients)
-        return self.for_every_m(solved) - solved[0]
-
-    def linear(self, a: Floats | None, k: Any) -> Floats:
-        """(m, n): the line through the two points that stand for a, given k. None is a's mean."""
-        mean, low, high = self.distribution.two_points(self.moments.m[:, None], k)
-        first, second = np.hsplit(self.at(np.hstack([low, high]), np.tile(k, 2)), 2)
-        along = ((mean if a is None else a) - low) / np.maximum(high - low, 1e-9)
-        return (first + along * (second - first)) * self.distribution.likely[k]
+        gains, targeting = self._of_count - self._of_count[0], self._of_targeting
+        solved = np.einsum("mi,mij,mj->m", targeting, self._targeting.gram, targeting)
+        of_count = np.einsum("mi,ij,mj->m", gains, self._count.gram, gains)
+        return of_count + self._targeting.for_every_m(solved[:, None])[:, 0]
 
 
 @lru_cache(maxsize=64)
-def correction(distribution: CountDistribution, penalty: float) -> Correction:
-    moments = _moments(distribution)
-    ridge = moments.gram + penalty * np.eye(moments.target.shape[1])
-    coefficients = np.linalg.solve(ridge, moments.target[..., None])[..., 0]
-    return Correction(distribution, moments, coefficients)
+def correction(
+    distribution: CountDistribution, by_group: tuple[float, ...], times: float = 1
+) -> Correction:
+    """`times` is how much a likelihood ratio multiplies the noise, and so the penalties."""
+    return Correction(distribution, tuple(times * penalty for penalty in by_group))
 
 
-@lru_cache(maxsize=64)
-def _table(distribution: CountDistribution, penalty: float) -> Floats:
-    """A small cluster's correction by (m, k, a)."""
-    counts = np.arange(distribution.size + 1.0)
-    k, a = np.repeat(counts, len(counts)), np.tile(counts, len(counts))
-    found = correction(distribution, penalty)
-    return found.for_every_m(found.at(np.minimum(np.minimum(a, k), counts[:, None]), k)).reshape(
-        (len(counts),) * 3
-    )
-
-
-def corrections(distribution: CountDistribution, penalty: float, treated: Bools) -> Floats:
-    """(M + 1, n): the regression's correction to the additive weight, for each policy and cluster.
-
-    A cluster's units come from the top score down.
-    """
-    size, a = distribution.size, running(treated.astype(np.intp))
-    if size > LARGEST_EXACT:
-        found = correction(distribution, penalty)
-        return found.for_every_m(found.linear(a[found.moments.m.astype(int)], a[-1]))
-    a += a[-1] * (size + 1)
-    a += np.arange(size + 1)[:, None] * (size + 1) ** 2
-    return _table(distribution, penalty).ravel()[a]
-
-
-def _mean_corrections(distribution: CountDistribution, penalty: float, k: Any) -> Floats:
-    """(M + 1, n): the mean correction over all policies that treat m units."""
-    if distribution.size > LARGEST_EXACT:
-        found = correction(distribution, penalty)
-        return found.for_every_m(found.linear(None, k))
-    return np.einsum("mka,mka->mk", _table(distribution, penalty), distribution.overlaps)[:, k]
-
-
-def _terms(assignment: Assignment, block: Block, y: Floats, penalty: float) -> Floats:
+def _terms(assignment: Assignment, block: Block, y: Floats, penalty: Penalty) -> Floats:
     treated = assignment.experiment.treated[block.rows]
-    weights = assignment.by_group(
-        block.rows, lambda counts, own, times: corrections(counts, penalty * times, treated[:, own])
-    )
+
+    def corrected(counts: CountDistribution, columns: Any, times: float) -> Floats:
+        return correction(counts, penalty.by_group, times).weights(treated[:, columns])
+
+    weights = assignment.by_group(block.rows, corrected)
     weights += assignment.weights(block, 1)
     weights *= block.total(y)
     return weights
 
 
 def _random_gain(
-    assignment: Assignment, block: Block, y: Floats, lottery: Lottery, penalty: float
+    assignment: Assignment, block: Block, y: Floats, lottery: Lottery, penalty: Penalty
 ) -> Floats:
     size, k = len(block.rows), assignment.experiment.treated[block.rows].sum(axis=0)
     policies = lottery.counts(size) - binomial(size, 0)
-    added = assignment.by_group(
-        block.rows,
-        lambda counts, own, times: policies @ _mean_corrections(counts, penalty * times, k[own]),
-    )
+
+    def corrected(counts: CountDistribution, columns: Any, times: float) -> Floats:
+        return policies @ correction(counts, penalty.by_group, times).at_random(k[columns])
+
+    added = assignment.by_group(block.rows, corrected)
     return (assignment.random_weights(block, 1, lottery) + added) * block.total(y)
 
 
-def missed(distribution: CountDistribution, penalty: float) -> Floats:
-    """(M + 1, J): the bias in a policy's value, if the total were one of the shapes."""
-    found = correction(distribution, penalty)
-    return found.for_every_m(-penalty * found.coefficients)  # by the ridge's normal equations
+def _missed(distribution: CountDistribution, penalty: Penalty, times: float = 1) -> Floats:
+    return correction(distribution, penalty.by_group, times).missed()
 
 
-def _effect(assignment: Assignment, block: Block, y: Floats) -> Floats:
-    """The additive gain of treating all, or as many as the design can."""
-    share = assignment.reach(block.rows) / len(block.rows)
-    return assignment.random_weights(block, 1, Lottery(np.ones(1))) * share * block.total(y)
+def _targeting_evidence(
+    counts: CountDistribution, m: Ints, k: Ints, a: Ints, totals: Floats, mass: Floats
+) -> Evidence:
+    """At one policy. Clusters with the same three counts have the same shapes."""
+    moments, side = targeting_moments(counts), counts.reach + 1
+    cells, squares = (m * side + np.minimum(k, counts.reach)) * side + a, totals**2
+    if side**3 < 4 * len(cells):
+        totals, squares = (np.bincount(cells, x) for x in (totals, squares))
+        cells = np.flatnonzero(squares)
+        totals, squares = totals[cells], squares[cells]
+    x = moments.residuals(*np.unravel_index(cells, (side,) * 3))
+    return Evidence(totals @ x, moments.total_gram(m, mass), (x.T * squares) @ x)
+
+
+def _evidence(
+    assignment: Assignment, block: Block, y: Floats, mass: Floats, policies: Ints
+) -> tuple[Floats, dict[tuple[ShapeGroup, int], Evidence]]:
+    treated, totals = assignment.experiment.treated[block.rows], block.total(y)
+    reach, clusters = assignment.reach(block.rows), np.arange(len(totals))
+    overlaps, policies = running(treated.astype(np.intp)), np.minimum(policies, reach)
+    additive, k = assignment.weights(block, 1), overlaps[-1]
+    of_all = (additive[-1] - additive[0]) * reach / len(block.rows)  # as many as can be treated
+    effects = np.vstack([of_all, additive[policies, clusters] - additive[0]]) * totals
+    # Where propensities vary, this is the likelihood ratio of each cluster's group.
+    totals = totals * assignment.by_group(block.rows, lambda *_: np.ones(1))
+    evidence: dict[tuple[ShapeGroup, int], Evidence] = {}
+    for counts, columns, _ in assignment.groups(block.rows):
+        moments, seen = count_moments(counts), (totals[columns], mass[columns])
+        x = moments.residuals[:, :COUNT_SHAPES] * counts.likely[:, None]
+        by_count, squares = (np.bincount(k[columns], seen[0] ** p, len(x)) for p in (1, 2))
+        gram = seen[1].sum() * moments.gram[:COUNT_SHAPES, :COUNT_SHAPES]
+        in_group = {(ShapeGroup.COUNT, 0): Evidence(by_count @ x, gram, (x.T * squares) @ x)}
+        for place, m in enumerate(policies[:, columns]):
+            cell = m, k[columns], overlaps[m, clusters[columns]]
+            in_group[ShapeGroup.TARGETING, place] = _targeting_evidence(counts, *cell, *seen)
+        evidence = merged(evidence, in_group)
+    return effects, evidence
 
 
 REGRESSION = Estimator(
@@ -287,5 +208,5 @@ REGRESSION = Estimator(
     terms=_terms,
     random_gain=_random_gain,
     order=1,
-    ridge=Ridge(missed, _effect, n_shapes=34),
+    ridge=Ridge(tuple(GROUPS.tolist()), _missed, _evidence),
 )

@@ -9,24 +9,54 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinikit._arrays import Block, Floats
-from qinikit._errors import QiniError, is_number
+from qinikit._errors import QiniError, between, is_number
 from qinikit.designs._assignment import Assignment
-from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Coins, Design, as_design
 from qinikit.designs._lottery import Lottery
+from qinikit.estimators._tuning import ShapeGroup
+
+
+class Penalty(float):
+    """The count shapes' λ. It also holds that of every group of shapes, in `by_group`."""
+
+    by_group: tuple[float, ...]
+
+    def __new__(cls, *by_group: float) -> "Penalty":
+        penalty = super().__new__(cls, by_group[0])
+        penalty.by_group = tuple(np.broadcast_to(by_group, len(ShapeGroup)).tolist())
+        return penalty
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Penalty, self.by_group
+
+    @staticmethod
+    def of(given: Any) -> "Penalty":
+        """A plain number stands for every group."""
+        checked = between("penalty", given, 0, np.inf, ends=False)
+        return given if isinstance(given, Penalty) else Penalty(checked)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the data show of one group's shapes x, as sums over the clusters."""
+
+    moments: Floats  # (J,): Σ x·total
+    gram: Floats  # (J, J): Σ E[x xᵀ], by the design
+    noise: Floats  # (J, J): Σ x xᵀ·total², which estimates the variance of the moments
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """What a penalised estimator adds to its rule. Its last two shapes are the jumps."""
+    """What a penalised estimator adds to its rule."""
 
-    #: (distribution, penalty) → (M + 1, J): each value's bias, if the truth were one shape.
-    missed: Callable[[CountDistribution, float], Floats]
-    #: (assignment, block, response) → (r, n): terms of the effects that set the size of the shapes.
-    effect: Callable[[Assignment, Block, Floats], Floats]
-    n_shapes: int
-    #: How many times their usual size the shapes may be.
-    flexibility: float = 1.0
+    #: The `ShapeGroup` of each of its J shapes. The last two are the first and the last jump.
+    groups: tuple[int, ...]
+    #: (distribution, penalty, times) → (M + 1, J): each value's bias, if the truth were one shape.
+    missed: Callable[..., Floats]
+    #: (assignment, block, response, the clusters' weights, each cluster's m under a few policies)
+    #: → the terms of the effects that centre the priors, first that of the count and then those of
+    #: the targeting; and the evidence, by group of shapes and by policy.
+    evidence: Callable[..., tuple[Floats, dict[tuple[ShapeGroup, int], Evidence]]]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from qinikit._simulator.market import simulate
 from qinikit._toys import two_stage_trial
 from qinikit.designs._count_distribution import count_distribution
 from qinikit.designs._design import Coins, Saturation, binomial
-from qinikit.estimators._regression import shapes
+from qinikit.estimators._shapes import shapes
 from qinikit.widgets._explorer import Explorer, View, menu, slider
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PURCHASES, drawn, fits_on, truth_on
 

@@ -4,7 +4,6 @@ from typing import Any
 
 from qinikit import paper
 from qinikit._analyses.curve.baseline import random_baseline
-from qinikit._core.curve import area_difference
 from qinikit._display import charts, theme
 from qinikit._simulator.market import simulate
 from qinikit.estimators._registry import FIVE
@@ -64,7 +63,7 @@ def uncertainty() -> Explorer:
         }
         title = "One experiment's curve, its 95% interval and its random baseline"
         inside = truth["gain"].between(frame["lower"], frame["upper"])[1:]
-        edge = area_difference(fit.gain, random_baseline(fit).gain).estimate()
+        edge = (fit.gain - random_baseline(fit).gain).area
         return charts.curves(frames, title, y_title=PURCHASES, y_domain=(-0.1, 0.3)), (
             f"The interval holds the truth at {inside.sum()} of {len(inside)} points. Area above "
             f"the random baseline: {edge!r}. {' '.join(map(str, fit.cautions))}"

@@ -10,7 +10,6 @@ import numpy as np
 from qinikit._analyses.curve.decision import Decision, at_fractions
 from qinikit._core import auto
 from qinikit._core.augmentation import cluster_folds
-from qinikit._core.cautions import check_suits
 from qinikit._core.curve import largest_z
 from qinikit._core.estimate import estimate, fit_at, fit_curve
 from qinikit._core.fit import Fit, cut_at
@@ -26,9 +25,9 @@ from qinikit.estimators._naive import NAIVE
 from qinikit.estimators._regression import REGRESSION
 from qinikit.estimators._rule import Estimator
 
-#: A row is tested at five points against up to three others. By Bonferroni, this many errors
-#: raise a false alarm in under 1% of experiments.
-ALARM = 3.4
+#: A row is tested at five points against up to three others. By Bonferroni, this many standard
+#: errors raise a false alarm in under 1% of experiments.
+Z_ROW_CONTRADICTED = 3.4
 
 
 class Gap(Enum):
@@ -96,10 +95,13 @@ def _centred(fit: Fit, estimator: Estimator) -> Row:
         return Row(estimator, None, gap=Gap.NEEDS_ONE_PROPENSITY if uneven else Gap.FEW_MATCHES)
     if not found.valid:
         return Row(estimator, None, gap=Gap.INVALID)
-    estimated = found.gain.identified[1:].any() and fit.analysis.same_total is None
-    if estimator is IPW and estimated and not auto.enough_matches(found):
-        return Row(estimator, None, gap=Gap.FEW_MATCHES)
     return Row(estimator, found)
+
+
+def _can_judge(fit: Fit) -> bool:
+    """Whether other curves can be tested against this one. A thin cluster IPW could mislead."""
+    estimated = fit.gain.identified[1:].any() and fit.analysis.same_total is None
+    return fit.estimator is not IPW or not estimated or auto.enough_matches(fit)
 
 
 @once
@@ -119,25 +121,23 @@ def _contradicted(fit: Fit, tested: Fit, weaker: list[Row]) -> bool:
     """Whether the `tested` curve differs from the curves that assume less."""
     estimator = tested.estimator
     if estimator.name == REGRESSION.name:
-        safe = safe_fit(fit)
-        if safe is None or safe.estimator is estimator:
-            return False
-        looser = fit_curve(fit.analysis, safe.estimator, fit.cuts.axis.score)
-        return auto.overrules(looser, tested)
+        by_ipw = next((row.fit for row in weaker if row.estimator is IPW), None)
+        return by_ipw is not None and _can_judge(by_ipw) and auto.contradicts(by_ipw, tested)
     # Where effects add up, a penalty causes no bias, and every curve has the same mean.
     adds_up = estimator.order <= 1 and not estimator.ridge
     if estimator is NAIVE and any(row.contradicted for row in weaker):
         return True
     others = [row.fit for row in weaker if row.fit is not None and not row.estimator.by_unit]
+    others = [other for other in others if _can_judge(other)]
     if isinstance(estimator.order, int) and 1 < estimator.order < fit.analysis.largest:
         others += filter(None, [_centred(fit, of_order(estimator.order + 1)).fit])
-    gains = (replace(other.gain, bias=None) if adds_up else other.gain for other in others[::-1])
-    return any(largest_z(gain, tested.gain) > ALARM for gain in gains)
+    gains = (other.gain.without_allowance() if adds_up else other.gain for other in others[::-1])
+    return any(largest_z(gain, tested.gain) > Z_ROW_CONTRADICTED for gain in gains)
 
 
 def safe_fit(fit: Fit) -> Fit | None:
     """What estimator="auto" gives on the same data, if it gives a curve."""
-    return fit if fit.reason else _by_auto(fit)
+    return fit if fit.by_auto else _by_auto(fit)
 
 
 @once
@@ -176,17 +176,13 @@ def _next_orders(estimator: Estimator, largest: int) -> list[Estimator]:
 
 def other_curves(fit: Fit) -> dict[str, Fit]:
     """The curve itself, the next two orders of β, and the table's rows, all on the same points."""
-    fits = {fit.estimator.name: fit}
-    with suppress(QiniError):  # past a limit, or its weights overflow
-        for estimator in _next_orders(fit.estimator, fit.analysis.largest):
-            check_suits(estimator, fit.analysis)
-            fits[estimator.name] = fit_at(fit.analysis, estimator, fit.responses, fit.cuts)
-    for row in assumptions(fit):
-        if row.fit is not None and row.estimator.name not in fits:
-            with suppress(QiniError):  # too many points for a penalised estimator
-                fits[row.estimator.name] = fit_curve(
-                    fit.analysis, row.estimator, fit.cuts.axis.score, len(fit.fractions) - 1
-                )
+    fits, listed = {fit.estimator.name: fit}, [row for row in assumptions(fit) if row.fit]
+    others = _next_orders(fit.estimator, fit.analysis.largest) + [row.estimator for row in listed]
+    for estimator in others:
+        if estimator.name not in fits:
+            with suppress(QiniError):  # past a limit, or its weights overflow
+                score, n_points = fit.cuts.axis.score, len(fit.fractions) - 1
+                fits[estimator.name] = fit_curve(fit.analysis, estimator, score, n_points)
     return fits
 
 

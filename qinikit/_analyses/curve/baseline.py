@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,10 +11,10 @@ from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.frames import (
     curve_frame,
 )
-from qinikit._core.curve import area_difference, check_dense, difference_cautions
+from qinikit._core.curve import check_dense, difference_cautions
 from qinikit._core.estimate import fit_at, refit
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate, TailShape
+from qinikit._core.intervals import Estimate, TailShape, known_exactly, spanning
 from qinikit._display import text
 from qinikit._display.numbers import code
 from qinikit._errors import Caution
@@ -23,36 +22,30 @@ from qinikit._help import Per, documented
 from qinikit._once import once
 from qinikit._support import Option, check
 
-if TYPE_CHECKING:
-    pass
-
 
 @once
 def random_baseline(fit: Fit) -> Fit:
     """The same estimator on the policies that treat as many units at random."""
     check(fit.analysis.names.options, Option.BASELINE)
-    check_dense(len(fit.fractions) - 1, "The random baseline")
-    found = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
+    check_dense(len(fit.fractions) - 1, "The random baseline", fit.gain.sampling.points_argument)
+    by_lot = fit_at(fit.analysis, fit.estimator, fit.responses, fit.cuts, at_random=True)
     # The curve's own skew keeps the two intervals alike.
-    tails = TailShape.of(found.gain.sums, fit.gain.area_sums, fit.analysis.n_clusters)
-    gain = replace(found.gain, tails=tails)
-    return replace(fit, gain=gain, cost=found.cost, random=True)
+    tails = TailShape.of(by_lot.gain.sums, fit.gain.integral.sums, fit.gain.sampling)
+    return replace(fit, gain=replace(by_lot.gain, tails=tails), cost=by_lot.cost, random=True)
 
 
 def versus_random(fit: Fit) -> tuple[Estimate, list[Caution]]:
     baseline, ranking = random_baseline(fit).gain, fit.cuts.ranking
     if ranking.n_cuts == 2 and ranking.threshold[0] == ranking.threshold[-1]:
         finding = f"The score {fit.score_name!r} is the same for all units, so it ranks at random."
-        nothing = Estimate(0.0, 0.0, 0.0, 0.0, fit.analysis.request.level)
-        return nothing, [Caution("constant score", finding)]
-    intervals = area_difference(fit.gain, baseline)
+        return known_exactly(0.0, fit.analysis.request.level), [Caution("constant score", finding)]
+    intervals = (fit.gain.integral - baseline.integral).intervals
     area = intervals.estimate()
     curved = fit.estimator.order > 1 or fit.estimator.ridge is not None
     if ranking.splits_ties and curved and fit.analysis.request.ties == "group":
         # One coin for a cluster's tied units heaps the treatments up, which the baseline does not.
         broken = refit(fit, fit.cuts.amounts, fit.fractions, ties="random")
-        other = area_difference(broken.gain, baseline).estimate()
-        area = replace(area, lower=min(area.lower, other.lower), upper=max(area.upper, other.upper))
+        area = spanning(area, (broken.gain.integral - baseline.integral).estimate())
     return area, difference_cautions(intervals, "the curve", "its baseline") if fit.valid else []
 
 

@@ -17,8 +17,9 @@ from qinikit._analyses.curve.decision import any_list, decide, grid_point
 from qinikit._analyses.curve.frames import curve_frame, decision_frame
 from qinikit._arrays import Floats
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.intervals import Estimate, normal_quantile, two_sided_p
 from qinikit._core.ranking import Axis, area_weights, axes_of, upgrades_of
+from qinikit._core.strata import resampled_clusters
 from qinikit._core.weighting import mean_gains
 from qinikit._display import text
 from qinikit._errors import QiniError
@@ -39,8 +40,7 @@ def _resamples(fit: Fit, n_resamples: int, seed: int) -> Iterator[tuple[search.G
     analysis, first, rng = fit.analysis, fit.analysis.assignment, np.random.default_rng([seed, 4])
     experiment, axis = analysis.experiment, fit.cuts.axis
     for _ in progress(range(n_resamples), n_resamples, "Resampling clusters"):
-        drawn = rng.integers(experiment.n_clusters, size=experiment.n_clusters)
-        sample, rows = experiment.take(experiment.cluster_order[drawn])
+        sample, rows = experiment.take(resampled_clusters(experiment, rng))
         assignment = replace(first, experiment=sample)
         if first.estimated:
             # A resample may lack an arm, and then keeps the first estimate.
@@ -93,6 +93,11 @@ def resample_at(
     return np.array(found)
 
 
+def _is_wider(se: Any, lower: Any, upper: Any, level: float) -> Any:
+    """Whether a closed form's interval allows for more than normal noise."""
+    return upper - lower > 2.000001 * normal_quantile(level) * se
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """The curve's own estimates, with bootstrap errors and percentile intervals.
@@ -110,14 +115,18 @@ class Bootstrap:
         """The error and the limits, given those of the closed form."""
         level = self._fit.analysis.request.level
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        wide = upper - lower > 2.000001 * normal_quantile(level) * se
+        wide = _is_wider(se, lower, upper, level)
         limits = np.where(wide, [np.minimum(low, lower), np.maximum(high, upper)], [low, high])
         return np.where(np.isnan(estimate), np.nan, [draws.std(axis=0, ddof=1), *limits])
 
     def _with(self, closed: AnyEstimate, draws: Floats) -> AnyEstimate:
-        found = self._interval(draws, closed.estimate, closed.se, closed.lower, closed.upper)
-        se, lower, upper = found.tolist()
-        return replace(closed, se=se, lower=lower, upper=upper)
+        figures = self._interval(draws, closed.estimate, closed.se, closed.lower, closed.upper)
+        se, lower, upper = figures.tolist()
+        p_value = two_sided_p(closed.estimate / se) if se else closed.p_value
+        if _is_wider(closed.se, closed.lower, closed.upper, closed.level):
+            p_value = max(p_value, closed.p_value)
+        ends = {"lower": lower, "upper": upper, "_p_value": partial(float, p_value)}
+        return replace(closed, se=se, **ends)  # type: ignore[arg-type]
 
     @documented()
     def to_frame(self, per: Per = "cluster") -> pd.DataFrame:

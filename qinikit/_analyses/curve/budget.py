@@ -1,12 +1,14 @@
 """Finding the policy that spends a budget, and how sure its gain is."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from qinikit._arrays import Floats, Numbers
 from qinikit._core.fit import Fit
+from qinikit._core.intervals import Intervals
 from qinikit._core.ranking import Axis, UpgradeOrder
 from qinikit._core.weighting import mean_gains
 from qinikit._inputs.experiment import Experiment
@@ -92,15 +94,21 @@ def search(gains: Gains, axis: Axis, n_units: int, path: Path, budget: float) ->
         costs = np.insert(costs, at, gains(np.append(0, inner))[1, 1:])
 
 
-def margins(here: Fit, path: Path, budget: float) -> tuple[float, float, float]:
-    """The gain's error, and its interval's reach down and up, for the fit of the one policy.
+def margins(here: Fit, path: Path, budget: float) -> tuple[float, Floats, float]:
+    """For the fit of one policy: the gain's standard error, its interval's reach down and up, and
+    the gain that one more unit of money would buy.
 
     Had the cost come out higher, we would have stopped earlier and gained less. How much less is
     the curve's slope over the stretch in which the budget may really run out, on each side.
     """
     assert here.cost is not None
     gain, cost, amount = here.gain, here.cost, here.cuts.amounts[1]
-    own, noise = gain.intervals.half_width[1], cost.intervals.half_width[1]
+    own, noise = gain.intervals.margins[:, 1], cost.intervals.margins[:, 1].max()
+    gain_here, cost_here = gain[1], cost[1]
+
+    def net_of(slope: float) -> Intervals:
+        return replace(gain_here - slope * cost_here, tails=gain.intervals.tails).intervals
+
     places = np.array([first_crossing(path, budget + shift * noise) for shift in _SHIFTS])
     places = np.where(_SHIFTS < 0, np.minimum(places, amount), np.maximum(places, amount))
     places[_SHIFTS == 0] = amount
@@ -110,22 +118,19 @@ def margins(here: Fit, path: Path, budget: float) -> tuple[float, float, float]:
         [-costs[0], costs[-1]], cost.intervals.se[1]
     )
     slopes = np.where(places[[0, -1]] != amount, slopes, slopes[::-1])
-    sides = [gain.less(cost, slope, 1) for slope in slopes]
+    sides = [net_of(slope) for slope in slopes.tolist()]
     # The interval holds the gain that the budget really buys, and that of this very policy.
-    down, up = (max(side.half_width[0], own) for side in sides)
-    if (slopes < 0).all():
-        down, up = up, down
+    below, above = sides[::-1] if (slopes < 0).all() else sides
+    down, up = max(below.margins[0, 0], own[0]), max(above.margins[1, 0], own[1])
 
     # At a knee, one slope for the whole stretch is too flat. So also follow the curve itself, over
     # the ellipse of the errors that the cost and the gain could have together.
     ratio = gain.intervals.se[1] / cost.intervals.se[1] if cost.intervals.se[1] else 0
-    together = 1 - (gain.less(cost, ratio, 1).se[0] / gain.intervals.se[1]) ** 2 / 2 if ratio else 0
+    together = 1 - (net_of(float(ratio)).se[0] / gain.intervals.se[1]) ** 2 / 2 if ratio else 0
     shift = np.clip(costs / noise, -1, 1)[1:-1]
-    centre = gains[1:-1] - together * shift * own
-    rest = own * np.sqrt((1 - shift**2) * max(1 - together**2, 0))
+    rest = np.sqrt((1 - shift**2) * max(1 - together**2, 0))
     inside = np.abs(shift) < 1
-    down, up = (
-        np.max((rest - centre)[inside], initial=down),
-        np.max((rest + centre)[inside], initial=up),
-    )
-    return float(np.sqrt(np.mean([side.se[0] ** 2 for side in sides]))), float(down), float(up)
+    down = np.max((own[0] * (rest + together * shift) - gains[1:-1])[inside], initial=down)
+    up = np.max((own[1] * (rest - together * shift) + gains[1:-1])[inside], initial=up)
+    se = np.sqrt(np.mean([side.se[0] ** 2 for side in sides]))
+    return float(se), np.array([down, up]), float(slopes.mean())

@@ -15,6 +15,7 @@ from qinikit._analyses.curve import findings, pages, wording
 from qinikit._analyses.curve.assumptions import gain_at, safe_fit
 from qinikit._analyses.curve.baseline import Baseline, random_baseline, versus_random
 from qinikit._analyses.curve.best import cutoffs
+from qinikit._analyses.curve.bins import bin_chart, bin_frame
 from qinikit._analyses.curve.bootstrap import Bootstrap, resample
 from qinikit._analyses.curve.decision import Decision, any_list, decide
 from qinikit._analyses.curve.deploy import apply
@@ -28,7 +29,7 @@ from qinikit._analyses.curve.frames import (
 from qinikit._analyses.curve.report import write_report
 from qinikit._analyses.curve.sensitivity import Sensitivity
 from qinikit._core.analysis import check_design
-from qinikit._core.curve import band_and_test
+from qinikit._core.curve import Band
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate
@@ -54,7 +55,6 @@ from qinikit._inputs.libraries import is_dask
 from qinikit._inputs.reading import read_experiment
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import assign_roles
-from qinikit._support import Option, check
 from qinikit.designs._design import Designs
 from qinikit.estimators._registry import look_up
 
@@ -82,7 +82,10 @@ class QiniCurve:
 
     @property
     def penalty(self) -> float | None:
-        """The ridge penalty λ of "regression" or "anonymous"; None for the others."""
+        """The ridge penalty λ of "regression" or "anonymous"; None for the others.
+
+        It is that of the count's shapes. `summary()` gives the size of each group of shapes.
+        """
         prior = self._fit.responses[0].prior
         return prior.penalty if prior else None
 
@@ -113,9 +116,9 @@ class QiniCurve:
             carry the weight; and `widened`, true where they are too few, or too lopsided, for the
             usual interval. `identified` is false, and the gain NaN, where the design cannot show
             the policy. With several arms, `share_<arm>` is each arm's share of the units.
-            `allowance` is for a penalty's bias: the interval reaches at least
-            1.96·√(se² + allowance²) each way. With `slots`, that column stands in for the
-            threshold and its ties.
+            `allowance` is for a penalty's bias: unless it was widened, the interval reaches
+            1.96·√(se² + allowance²) each way, or less below where it is uneven. With `slots`, that
+            column stands in for the threshold and its ties.
         """
         return curve_frame(self._fit, per)
 
@@ -243,10 +246,42 @@ class QiniCurve:
         """
         fit = self._fit
         frame = self.to_frame(per).filter(["slots", "fraction", "budget", "gain", "se"])
-        check(fit.analysis.names.options, Option.BAND)
-        half_width = band_and_test(fit.gain, fit.analysis.request.seed)[0]
-        lower, upper = fit.gain.intervals.limits(half_width, half_width) * fit.scale(per)
+        margins = Band.of(fit.gain, fit.analysis.request.seed).margins
+        lower, upper = fit.gain.intervals.limits(margins) * fit.scale(per)
         return frame.assign(lower=lower, upper=upper)
+
+    def bins(self, n_bins: int = 10) -> pd.DataFrame:
+        """What each part of the ranking adds, once the parts above it are treated.
+
+        It stands in for the usual decile table, which counts what the treated units take from the
+        others as a gain.
+
+        Parameters
+        ----------
+        n_bins : int
+            How many equal parts. A curve with `slots`, or from `Thresholds`, has its own steps.
+
+        Returns
+        -------
+        DataFrame
+            The `fraction` at which each part ends, its `mean_score`, and its `gain` for each unit
+            treated, with `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import qinikit
+        >>> df = qinikit.simulate(n_buyers=5_000, n_items=3, seed=0).data
+        >>> curve = df.qini("bought ~ treat(treated) + score(score) + cluster(buyer)")
+        >>> curve.bins(4)["fraction"].tolist()
+        [0.25, 0.5, 0.75, 1.0]
+        """
+        if not self.valid:
+            warn(self._fit.cautions[:1])
+        return bin_frame(self._fit, n_bins)
+
+    def plot_bins(self, n_bins: int = 10) -> alt.LayerChart:
+        """Draw `bins` as bars, each with its interval."""
+        return altair_chart(bin_chart(self._fit, n_bins))
 
     def random_baseline(self) -> Baseline:
         """The curve of treating each unit at random, by the same estimator.

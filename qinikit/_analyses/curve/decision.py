@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_FLOOR, Decimal
 from typing import Any
@@ -10,16 +11,18 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from qinikit._analyses.curve import budget as search
+from qinikit._analyses.curve.ratios import CurvePoint, Ratios, ratios_of
 from qinikit._arrays import Floats, Numbers
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.estimate import refit
 from qinikit._core.fit import Fit
-from qinikit._core.intervals import Estimate
+from qinikit._core.intervals import Estimate, Intervals, known_exactly, spanning
 from qinikit._core.ranking import FREE
 from qinikit._display.numbers import percent
 from qinikit._display.text import WIDTH, LazyText
 from qinikit._errors import QiniError, between, whole
-from qinikit._once import once
+from qinikit._limits import MAX_BUDGETS, MAX_POINTS
+from qinikit._once import Deferred, once
 
 #: A threshold with no more digits than this is printed as it is.
 _SHORT = 6
@@ -124,8 +127,40 @@ class Decision(Estimate):
     near_best: tuple[float, float] | None = None
     slots: int | None = None
     _rule: Rule | None = field(default=None, compare=False)
-    #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
+    #: Where it was read. The decision that a user gets has its two fields below instead.
+    _point: CurvePoint | None = field(default=None, compare=False)
+    #: Until they are read, these keep the curve's data in memory.
+    _ratios: Deferred[Ratios] | None = field(default=None, compare=False)
     _text: LazyText | str = field(default="", init=False, compare=False)
+
+    @property
+    def relative(self) -> Estimate:
+        """The gain over the outcome with no unit treated, as 0.08 for 8%.
+
+        The base is that policy's value, and not the mean of the untreated rows, which lose to their
+        treated rivals. It is NaN if the outcome can be negative, or the base may be 0.
+        """
+        return self._read_ratios().relative
+
+    @property
+    def per_treated(self) -> Estimate:
+        """The gain for each unit that is treated, net of what the other units lose."""
+        return self._read_ratios().per_treated
+
+    @property
+    def per_cost(self) -> Estimate | None:
+        """The gain for each unit of money, or None if no cost was given.
+
+        Where the cost is estimated the interval is Fieller's, and unbounded if the cost may be 0.
+        """
+        return self._read_ratios().per_cost
+
+    def _read_ratios(self) -> Ratios:
+        if self._ratios is not None:
+            return self._ratios.read()
+        if self._point is None or self.cost is None:
+            raise QiniError("This decision comes from no curve. Get one from curve.at(...).")
+        return ratios_of(self, self.cost, self._point)
 
     def __repr__(self) -> str:
         if self._text:
@@ -159,8 +194,8 @@ def at_point(fit: Fit, point: int, scale: float) -> Decision:
     gain, spent = fit.gain.intervals.estimate(scale, point), float(fit.budget[point]) * scale
     if fit.known_cost:
         spent = min(spent, float(fit.spending[1][-1]) * scale)
-    cost = Estimate(spent, 0.0, spent, spent, gain.level)
-    found = Decision(
+    cost = known_exactly(spent, gain.level)
+    decision = Decision(
         **vars(gain),
         fraction=float(fit.fractions[point]),
         budget=spent,
@@ -173,17 +208,19 @@ def at_point(fit: Fit, point: int, scale: float) -> Decision:
         rule=str(rule),
         allowance=float(fit.gain.intervals.allowance[point]) * scale,
         _rule=rule,
+        # A copy of the fit, as the fit itself may keep this decision, and a cycle would keep both.
+        _point=CurvePoint(replace(fit), point, scale),
     )
     if not fit.slots:
-        return found
+        return decision
     top = {0: "none", 1: "the highest"}.get(point, f"the {point} highest")
     words = f"{top} of each cluster's {rule.ranked}"
     return replace(
-        found, slots=point, threshold=math.nan, tie_share=math.nan, rule=words, _rule=None
+        decision, slots=point, threshold=math.nan, tie_share=math.nan, rule=words, _rule=None
     )
 
 
-def _refit(fit: Fit, amounts: Numbers, fractions: Floats | None = None) -> Fit:
+def at_other_cuts(fit: Fit, amounts: Numbers, fractions: Floats | None = None) -> Fit:
     """The same estimator at other cuts. Its intervals keep the curve's judgement of the tails."""
     fractions = amounts / fit.cuts.axis.total if fractions is None else fractions
     other = refit(fit, np.append(0, amounts), np.append(0, fractions))
@@ -192,8 +229,9 @@ def _refit(fit: Fit, amounts: Numbers, fractions: Floats | None = None) -> Fit:
 
 
 def grid_point(fit: Fit, fraction: float) -> int | None:
-    point = int(np.abs(fit.fractions - fraction).argmin())
-    return point if abs(fit.fractions[point] - fraction) < 1e-11 else None
+    point = int(np.searchsorted(fit.fractions, fraction - 1e-11))
+    near = point < len(fit.fractions) and abs(fit.fractions[point] - fraction) < 1e-11
+    return point if near else None
 
 
 def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]:
@@ -205,9 +243,10 @@ def at_fractions(fit: Fit, fractions: list[Any], scale: float) -> list[Decision]
             f"This curve's policies treat the top 0 to {fit.slots} units of each cluster, and none "
             f"of them treats a fraction of {off[0]:g}. Use slots= in place of fraction=."
         )
-    other = _refit(fit, fit.cuts.axis.amounts(np.array(off)), np.array(off)) if off else fit
+    other = at_other_cuts(fit, fit.cuts.axis.amounts(np.array(off)), np.array(off)) if off else fit
+    places = {fraction: place for place, fraction in enumerate(off, 1)}
     return [
-        at_point(other, 1 + off.index(f), scale) if point is None else at_point(fit, point, scale)
+        at_point(other, places[f], scale) if point is None else at_point(fit, point, scale)
         for f, point in zip(fractions, points, strict=True)
     ]
 
@@ -236,12 +275,12 @@ def at_budget(fit: Fit, budget: Any, per: Any) -> Decision:
         return at_fractions(fit, [min(budget / spent[-1], 1)], scale)[0]
     if axis.by_spend and not budget and fit.cuts.ranking.threshold[0] == FREE:
         # The curve starts from treating nobody. The least step past that takes all that is free.
-        found = at_point(_refit(fit, np.array([1e-11 * axis.total])), 1, scale)
-        nothing = Estimate(0.0, 0.0, 0.0, 0.0, found.level)
+        decision = at_point(at_other_cuts(fit, np.array([1e-11 * axis.total])), 1, scale)
+        nothing = known_exactly(0.0, decision.level)
         rule = Rule(FREE, 1.0)
         free = {"threshold": FREE, "tie_share": 1.0, "rule": str(rule), "_rule": rule}
-        return replace(found, budget=0.0, cost=nothing, **free)  # type: ignore[arg-type]
-    return at_point(_refit(fit, np.interp([budget], spent, amounts)), 1, scale)
+        return replace(decision, budget=0.0, cost=nothing, **free)  # type: ignore[arg-type]
+    return at_point(at_other_cuts(fit, np.interp([budget], spent, amounts)), 1, scale)
 
 
 @once
@@ -276,18 +315,19 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
         return at_point(fit, len(fit.fractions) - 1, scale)
     budget = min(budget, most)
     if budget == 0 or path[1][0] >= budget:
-        found = at_point(_refit(fit, np.array([free])), 1, scale)
-        return replace(found, budget=0.0, cost=Estimate(0.0, 0.0, 0.0, 0.0, found.level))
+        decision = at_point(at_other_cuts(fit, np.array([free])), 1, scale)
+        return replace(decision, budget=0.0, cost=known_exactly(0.0, decision.level))
     path = search.search(search.gains_of(fit), fit.cuts.axis, fit.analysis.n_units, path, budget)
     amount = search.first_crossing(path, budget)
-    here = _refit(fit, np.array([amount]))
+    here = at_other_cuts(fit, np.array([amount]))
     assert here.cost is not None
-    found, noise = at_point(here, 1, scale), here.cost.intervals.half_width[1]
+    decision, noise = at_point(here, 1, scale), here.cost.intervals.margins[:, 1].max()
     if not 0 < noise < math.inf:
-        return found
-    se, down, up = search.margins(here, path, budget)
-    lower, upper = (here.gain.intervals.limits(down, up)[:, 1] * scale).tolist()
-    return replace(found, se=se * scale, lower=lower, upper=upper)
+        return decision
+    se, margins, slope = search.margins(here, path, budget)
+    lower, upper = (here.gain.intervals.limits(margins[:, None])[:, 1] * scale).tolist()
+    point = CurvePoint(here, 1, scale, slope)
+    return replace(decision, se=se * scale, lower=lower, upper=upper, _point=point)
 
 
 def fraction_of(fit: Fit, slots: Any) -> float:
@@ -318,6 +358,12 @@ def decide(fit: Fit, fraction: Any, budget: Any, per: Any, slots: Any = None) ->
     values = list(given) if is_list_like(given) else [given]
     if not values:
         raise QiniError("The list is empty. Give at least one value.")
+    most = MAX_POINTS if budget is None else MAX_BUDGETS
+    if len(values) > most:
+        raise QiniError(
+            f"The list has {len(values):,} values, and the limit is {most:,}. For a whole curve, "
+            "use to_frame()."
+        )
     if budget is None:
         return at_fractions(fit, values, fit.scale(per))
     return [at_budget(fit, value, per) for value in values]
@@ -325,3 +371,36 @@ def decide(fit: Fit, fraction: Any, budget: Any, per: Any, slots: Any = None) ->
 
 def any_list(*given: Any) -> bool:
     return any(map(is_list_like, given))
+
+
+def ranked_decisions(
+    fits: Mapping[str, Fit], fraction: Any, budget: Any, per: Any, slots: Any
+) -> dict[str, Decision]:
+    """Each curve's decision at one place, with the largest gain first and the unknown ones last."""
+    if any_list(fraction, budget, slots):
+        raise QiniError(
+            "Curves are compared at one fraction, budget or number of slots, and not at a list. "
+            "For every fraction, use differences()."
+        )
+    decisions = {name: decide(fit, fraction, budget, per, slots)[0] for name, fit in fits.items()}
+
+    def rank(name: str) -> float:
+        gain = decisions[name]
+        return -float(f"{gain.estimate:.11g}") if gain.upper < math.inf else math.inf
+
+    return {name: decisions[name] for name in sorted(decisions, key=rank)}
+
+
+def paired_difference(first: Decision, second: Decision) -> tuple[Estimate, Intervals]:
+    """The gain of one decision less that of another on the same clusters, and its `Intervals`."""
+    a, b = first._point, second._point
+    assert a is not None and b is not None
+    intervals = (a.gain - b.gain).intervals
+    gap = intervals.estimate(a.scale)
+    if not (a.slope or b.slope):
+        return gap, intervals
+    # Had a cost come out higher, that curve would have stopped earlier. So the interval also holds
+    # the difference between what the budget really buys of each.
+    net_a, net_b = (p.gain - (p.slope or 0) * p.fit.curves[-1][p.index] for p in (a, b))
+    net = replace(net_a - net_b, tails=intervals.tails).intervals
+    return spanning(gap, replace(net, unclipped=intervals.mean).estimate(a.scale)), intervals

@@ -19,10 +19,8 @@ from qinikit._analyses.curve.assumptions import (
 from qinikit._analyses.curve.decision import Decision, at_fractions
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
-from qinikit._core.curve import area_difference
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, normal_quantile
-from qinikit._core.weighting import identified
 from qinikit._errors import Caution
 from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._ipw import IPW
@@ -155,7 +153,8 @@ def quoted_fraction(fit: Fit) -> float:
     return next(known, float(fit.fractions[fit.gain.identified][-1]))
 
 
-def _rests_on(fit: Fit) -> Estimator | None:
+def rests_on(fit: Fit) -> Estimator | None:
+    """The estimator whose premise the figures need; None if they need none."""
     estimator, analysis = fit.estimator, fit.analysis
     if analysis.largest == 1 and not analysis.names.eligible:
         return NAIVE
@@ -200,8 +199,8 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         verdict,
         words,
         fit.estimator,
-        _rests_on(fit),
-        assumes_more=not fit.reason or analysis.largest == 1,
+        rests_on(fit),
+        assumes_more=not fit.by_auto or analysis.largest == 1,
         name=fit.score_name if analysis.names.ranked_by == "policy" else None,
         by_spend=fit.cuts.axis.by_spend,
         priced=fit.has_cost,
@@ -210,7 +209,7 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         one_sided=fit.assumes_no_harm and is_uneven(decision),
         whole_curve=bool(fit.gain.identified.all()),
     )
-    if not checked or fit.reason or not is_estimated(verdict):
+    if not checked or fit.by_auto or not is_estimated(verdict):
         return found
     contradicted = any(row.used and row.contradicted for row in assumptions(fit))
     safer = None
@@ -236,29 +235,27 @@ def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
     return at_fractions(fit, [float(dearer[0])], fit.scale(per))[0]
 
 
-def _never_drawn(fit: Fit, fraction: float) -> bool:
-    """With slots or `Counts`, whether the design cannot give some cluster that very policy."""
-    assignment = fit.analysis.assignment
-    if not fit.slots and assignment.max_treated == math.inf:
+def _too_few_match(gain: Decision) -> bool:
+    """Whether cluster IPW would warn of this very policy, if it were asked for that alone."""
+    assert gain._point is not None
+    fit = gain._point.fit
+    if fit.analysis.assignment.assigns_whole_policies or fit.analysis.same_total is not None:
         return False
-    known = identified(assignment, IPW, fit.cuts, at_random=False)
-    return not known[abs(fit.fractions - fraction).argmin()]
+    return bool(fit.gain.intervals.too_few[gain._point.index])
 
 
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     estimator, analysis = row.estimator, fit.analysis
     call = {"estimator": estimator.name}
-    if estimator.ridge and estimator.ridge.flexibility > 1:
-        call = {"estimator": "auto"}
-    elif analysis.size_responds:  # the rows then centre by cluster, which no argument asks for
+    if analysis.size_responds:  # the rows then centre by cluster, which no argument asks for
         pass
     elif not (estimator.ridge or analysis.has_model or (row.used and not fit.augmented)):
         call["model"] = "mean"
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
     if gain is not None and math.isnan(gain.estimate):
         gain, gap = None, Gap.NOT_IDENTIFIED
-    elif gap is Gap.FEW_MATCHES and _never_drawn(fit, fraction):
-        gap = Gap.NOT_IDENTIFIED
+    elif gain is not None and estimator is IPW and not row.used and _too_few_match(gain):
+        gain, gap = None, Gap.FEW_MATCHES
     elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
         gain, gap = None, Gap.UNBOUNDED
     return Assumed(estimator, call, gain, gap, row.used, row.contradicted)
@@ -370,7 +367,7 @@ def contest(fits: Mapping[str, Fit]) -> Contest:
     # The leader was picked from among all pairs, so the test allows for their number.
     alarm = (1 - fit.analysis.request.level) / math.comb(len(fits), 2)
     for name, rival in others:
-        gap = area_difference(fit.gain, rival.gain).estimate()
+        gap = (fit.gain.integral - rival.gain.integral).estimate()
         if math.isnan(gap.estimate):
             limits = why_unidentified(fit.analysis, fit.estimator)
             return Contest(Lead.NOT_IDENTIFIED, best, name, len(fits), limits)
@@ -388,6 +385,6 @@ def most_trusted(fits: Mapping[str, Fit]) -> str:
         fit = fits[name]
         supported = fit.gain.identified.all() and not fit.gain.intervals.mostly_too_few
         smooth = fit.estimator.ridge is not None and not fit.estimator.by_unit
-        return fit.valid, bool(fit.reason), supported, smooth, fit.estimator.order
+        return fit.valid, fit.by_auto, supported, smooth, fit.estimator.order
 
     return max(fits, key=trust)

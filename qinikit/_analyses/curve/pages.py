@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from qinikit._analyses.about import Words, gain_in
@@ -15,6 +16,7 @@ from qinikit._core.fit import Fit
 from qinikit._display import text
 from qinikit._display.numbers import code, with_span
 from qinikit._display.text import Text
+from qinikit._once import Deferred
 
 
 def heading(fit: Fit) -> str:
@@ -112,20 +114,21 @@ def best_text(fit: Fit, found: Cutoffs, per: Any) -> str:
     )
 
 
-def _with_text(fit: Fit, decision: Decision, write: Callable[[], str]) -> Decision:
-    """A copy of the decision, which prints as a sentence."""
-    worded = replace(decision)
+def _with_text(fit: Fit, decision: Decision, write: Callable[[Decision], str]) -> Decision:
+    """The decision as a user gets it. It prints as a sentence, and then lets go of the data."""
+    plain = replace(decision, _point=None, _ratios=Deferred(decision._read_ratios))
+    worded = replace(plain)
     if fit.valid:
-        said = text.LazyText(write)
-        if fit.reason or not fit.analysis.in_memory:  # that runs no other estimator, so is quick
+        said = text.LazyText(partial(write, plain))
+        if not fit.analysis.in_memory:  # its cluster may close, and this takes no pass over it
             said.read()
         object.__setattr__(worded, "_text", said)
     return worded
 
 
 def worded(fit: Fit, decision: Decision, per: Any, budget: float | None = None) -> Decision:
-    return _with_text(fit, decision, lambda: decision_text(fit, decision, per, budget))
+    return _with_text(fit, decision, lambda read: decision_text(fit, read, per, budget))
 
 
 def worded_best(fit: Fit, found: Cutoffs, per: Any) -> Decision:
-    return _with_text(fit, found.best, lambda: best_text(fit, found, per))
+    return _with_text(fit, found.best, lambda read: best_text(fit, replace(found, best=read), per))

@@ -11,7 +11,7 @@ import numpy as np
 
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
-from qinikit._core.curve import band_and_test, pointwise_difference
+from qinikit._core.curve import Band, pointwise_difference
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate
@@ -71,10 +71,8 @@ def paired_tests(fits: dict[str, Fit], of: str) -> list[PairedTest]:
     curves = {name: getattr(fits[name], of) for name in NESTED if name in fits}
     for simpler, richer in pairwise(name for name, curve in curves.items() if curve):
         gap = pointwise_difference(curves[simpler], curves[richer])
-        (half_width, p_value), mean = (
-            band_and_test(gap, fits[simpler].analysis.request.seed),
-            gap.intervals.mean,
-        )
+        band, mean = Band.of(gap, fits[simpler].analysis.request.seed), gap.intervals.mean
+        half_width, p_value = band.margins.max(axis=0), band.p_value()
         size = np.nanmax(np.abs(curves[simpler].intervals.mean))
         most = float(np.nanmax(np.abs(mean) + half_width))
         point = int(np.nanargmax(np.abs(mean) - half_width - 1e300 * (half_width == 0)))

@@ -209,7 +209,7 @@ def plan(
         variance=population.variance * can_gain * scale**2,
         within=population.within * can_gain * scale**2,
         guess=effect,
-        room=population.room * scale,
+        distance_to_bound=population.distance_to_bound * scale,
     )
     point: Any = slice(None)
     if fraction is not None:

@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from qinikit._arrays import Floats, Ints
-from qinikit._core.auto import ENOUGH
-from qinikit._core.bias import Bias, of_difference
+from qinikit._core.bias import Bias, Prior, correlation, one_response_bias
 from qinikit._core.cautions import FEW_UNTREATED
 from qinikit._core.intervals import FEW_CLUSTERS, normal_quantile
-from qinikit._core.penalty import CLEAR, LEAST_EFFECT, balanced, doubt, floor_scale, prior_of
+from qinikit._core.penalty import Totals, is_clearly_positive, prior_centres
 from qinikit._core.ranking import area_weights
 from qinikit._core.responses import RARE
 from qinikit._core.slots import places
@@ -29,9 +28,15 @@ from qinikit._threads import one_thread
 from qinikit.designs._count_distribution import CountDistribution, count_distribution
 from qinikit.designs._design import Design
 from qinikit.designs._thresholds import Thresholds
-from qinikit.estimators._anonymous import ANONYMOUS, weight_moments
+from qinikit.estimators._anonymous import ANONYMOUS, STRAIGHT_LINES, weight_moments
 from qinikit.estimators._registry import look_up
-from qinikit.estimators._regression import REGRESSION, correction, corrections, missed
+from qinikit.estimators._regression import REGRESSION, correction
+from qinikit.estimators._rule import Penalty
+from qinikit.estimators._tuning import (
+    MAX_UNTREATED_SHARE,
+    MIN_EFFECTIVE_CLUSTERS,
+    TARGETING_FRACTIONS,
+)
 
 N_POINTS = 10
 _EXACT_ROWS, _DRAWS = 60_000, 8
@@ -59,7 +64,7 @@ class Population:
     scores: Floats | None  # (1 or 2, n), by cluster; None to make them up
     correlation: float  # of two made-up scores
     guess: float | None  # at the gain of treating all
-    room: float = np.inf  # as that of a `Response`
+    distance_to_bound: float = np.inf  # as in a `Response`
     fractions: Floats = field(default_factory=lambda: np.arange(1, N_POINTS + 1) / N_POINTS)
     #: Where the policies are the top k of each cluster: each point's k, of which some may repeat.
     slots: Ints | None = None
@@ -78,13 +83,14 @@ class Population:
     def spread(self) -> float:
         return float(np.sqrt(self.variance.mean()))
 
+    def totals(self, n: int) -> Totals:
+        return Totals(
+            n, self.spread, self.distance_to_bound, self.spread > RARE * self.distance_to_bound
+        )
+
     @property
     def effect(self) -> float:
-        least = LEAST_EFFECT * floor_scale(self.spread, self.room)
-        return least if self.guess is None else self.guess
-
-    def doubt(self, se: float) -> float:
-        return float(doubt(se, self.room, self.spread > RARE * self.room))
+        return self.totals(1).least_effect if self.guess is None else self.guess
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
         """Some clusters, evenly spread over the sizes; each unit's cluster; and the two scores."""
@@ -228,43 +234,56 @@ def regression_errors(
     """The regression's expected errors. With `both`, also those of two scores' difference."""
     picked, cluster, policies = _sampled(population, seed)
     sizes, variance = population.sizes[picked], population.by_size(population.variance)[picked]
-    assert REGRESSION.ridge is not None
-    guess, error = population.effect, additive.se[-1] / np.sqrt(n)
-    scales = population.spread, population.room, n, REGRESSION.ridge.n_shapes
-    prior = prior_of(guess + population.doubt(error), int(guess > CLEAR * error), *scales)
-    if design._max_treated < np.inf:
-        prior = balanced(prior, population.spread, n, REGRESSION.ridge.n_shapes)
-    added, gap_added, untreated = np.zeros(N_POINTS + 1), 0.0, 0.0
-    misses = np.zeros((len(policies), REGRESSION.ridge.n_shapes))
-    for size in np.unique(sizes).tolist():
-        own, distribution = sizes == size, count_distribution(design, size)
-        treats = policies[:, own[cluster]].reshape(len(policies), -1, size)
-        m, bias = treats.sum(axis=2), missed(distribution, prior.penalty)
-        added += (
-            correction(distribution, prior.penalty).variances()[m[: N_POINTS + 1]] @ variance[own]
-        )
-        misses += size * (bias[m] - bias[0]).sum(axis=1) / sizes.sum()
-        untreated += n * distribution.f[0] * own.mean()
+    ridge, totals, guess = REGRESSION.ridge, population.totals(n), population.effect
+    assert ridge is not None
+    groups = [
+        (sizes == size, count_distribution(design, size)) for size in np.unique(sizes).tolist()
+    ]
+    untreated = sum(counts.f[0] * of_size.mean() for of_size, counts in groups)
+    # The shapes are taken to have the sizes at the centre of their priors, on a straight curve.
+    errors, at = (
+        additive.se / np.sqrt(n),
+        np.multiply(TARGETING_FRACTIONS, N_POINTS).astype(int) - 1,
+    )
+    taus = prior_centres(
+        totals.effect_size(guess, errors[-1]),
+        totals.effect_size(guess * np.array(TARGETING_FRACTIONS), errors[at]),
+    )
+    no_harm = untreated < MAX_UNTREATED_SHARE and is_clearly_positive(guess, errors[-1])
+    prior = Prior(ridge, tuple(taus), totals.penalty(taus), no_harm)
+    added, gap_added = np.zeros(N_POINTS + 1), 0.0
+    misses = np.zeros((len(policies), len(ridge.groups)))
+    for of_size, counts in groups:
+        treats = policies[:, of_size[cluster]].reshape(len(policies), -1, counts.size)
+        m, solved = treats.sum(axis=2), correction(counts, prior.penalty.by_group)
+        added += solved.variances()[m[: N_POINTS + 1]] @ variance[of_size]
+        missed = solved.missed()
+        misses += counts.size * (missed[m] - missed[0]).sum(axis=1) / sizes.sum()
         if both:
-            gap_added += (
-                _gap_variances(distribution, prior.penalty, treats, population.area, seed)
-                @ variance[own]
-            )
+            gaps = _gap_variances(counts, prior.penalty, treats, population.area, seed)
+            gap_added += gaps @ variance[of_size]
 
     z, area = normal_quantile(level), population.area[None]
     se = np.sqrt((additive.se**2 + added[1:] / len(sizes)) / n)
     gap_se = np.sqrt([(additive.gap_se**2 + gap_added / len(sizes)) / n])
-    first, second = (Bias.of(half, prior) for half in np.split(misses, 2))
-    apart = of_difference(first.combined(area), second.combined(area))
-    assert apart is not None
+    first, second = np.split(misses, 2)
+    tiers = [half.sum(axis=0) for half in np.split(policies, 2)]
+    rho = correlation(*(t - (np.bincount(cluster, t) / sizes)[cluster] for t in tiers))
+    areas = [area @ first, -area @ second]
+    apart = one_response_bias([prior] * 2, areas, np.zeros(1), [[1, rho], [rho, 1]])
+    along = _margin(se, _bias_of_gains(prior, first), z)
+    gap_margin = float(_margin(gap_se, apart, z)[0])
+    return Expected(se, along, float(gap_se[0]), gap_margin, n * untreated)
 
-    along = _margin(np.append(0, se), first, z)[1:]
-    return Expected(se, along, float(gap_se[0]), float(_margin(gap_se, apart, z)[0]), untreated)
+
+def _bias_of_gains(prior: Prior, missed: Floats) -> Bias:
+    """At the points after the origin."""
+    return one_response_bias([prior], [missed[1:]], -np.ones(N_POINTS))
 
 
 def _margin(se: Floats, bias: Bias, z: float) -> Floats:
     """Half the width of an interval that may be uneven."""
-    return np.hypot(z * np.hypot(se, bias.allowance(se)), bias.jump_margins()).mean(axis=0)
+    return z * np.hypot(se, bias.allowances).mean(axis=0)
 
 
 def anonymous_errors(
@@ -284,26 +303,26 @@ def anonymous_errors(
         (sizes == size, count_distribution(design, size)) for size in np.unique(sizes).tolist()
     ]
 
-    def errors(penalty: float, rows: Ints) -> Floats:
+    def errors(penalty: Penalty, rows: Ints) -> Floats:
         squares = (
             np.einsum("spn,sn->p", weight_moments(counts, penalty)[:, rows[:, own]], parts[:, own])
             for own, counts in groups
         )
         return np.sqrt(sum(squares) / len(sizes) / n)
 
-    spillover = errors(1e9, np.full((1, len(sizes)), -1))
-    prior = prior_of(
-        population.doubt(spillover[0]), 0, population.spread, population.room, n, ridge.n_shapes
+    totals, spillover_se = (
+        population.totals(n),
+        errors(STRAIGHT_LINES, np.full((1, len(sizes)), -1)),
     )
-    if design._max_treated < np.inf:
-        prior = balanced(prior, population.spread, n, ridge.n_shapes)
-    misses = np.zeros((N_POINTS + 1, ridge.n_shapes))
+    taus = prior_centres(*[totals.effect_size(0, spillover_se)] * 2)
+    prior = Prior(ridge, tuple(taus), totals.penalty(taus))
+    misses = np.zeros((N_POINTS + 1, len(ridge.groups)))
     for own, counts in groups:
         bias = ridge.missed(counts, prior.penalty)
         misses += counts.size * (bias[m[:, own]] - bias[0]).sum(axis=1) / sizes.sum()
-    se = errors(prior.penalty, m)
-    margin = _margin(se, Bias.of(misses, prior), normal_quantile(level))
-    return Expected(se[1:], margin[1:], np.nan, np.nan)
+    se = errors(prior.penalty, m)[1:]
+    margin = _margin(se, _bias_of_gains(prior, misses), normal_quantile(level))
+    return Expected(se, margin, np.nan, np.nan)
 
 
 def threshold_errors(
@@ -325,7 +344,7 @@ def threshold_errors(
 
 
 def _gap_variances(
-    distribution: CountDistribution, penalty: float, treats: np.ndarray, area: Floats, seed: int
+    distribution: CountDistribution, penalty: Penalty, treats: np.ndarray, area: Floats, seed: int
 ) -> Floats:
     """For each cluster, the variance of the corrections' part in the gap between two areas.
 
@@ -341,7 +360,8 @@ def _gap_variances(
         order = np.argsort(-score.sum(axis=0), axis=1, kind="stable")
         ranked = np.take_along_axis(treated, order[None], axis=2).reshape(-1, size).T
         m = np.tile(score.sum(axis=2), _DRAWS)
-        weights = np.take_along_axis(corrections(distribution, penalty, ranked), m, axis=0)
+        corrections = correction(distribution, penalty.by_group).weights(ranked)
+        weights = np.take_along_axis(corrections, m, axis=0)
         areas.append(area @ weights)
     return np.mean(
         distribution.f[k] / often[k] * (areas[0] - areas[1]).reshape(_DRAWS, n) ** 2, axis=0
@@ -432,7 +452,7 @@ def row_of(
     `at` gives the errors at another number of clusters, and `point` picks those that were asked
     for.
     """
-    matches = FEW_UNTREATED if estimator == "regression" else ENOUGH
+    matches = FEW_UNTREATED if estimator == "regression" else MIN_EFFECTIVE_CLUSTERS
     if np.isnan(found.gap_se) and estimator == "ipw":  # whole policies were tried, and all count
         matches = FEW_CLUSTERS
     least = max(100, n * matches / max(found.matches, 1e-250))
