@@ -278,7 +278,7 @@ class Comparison:
         level, rows = next(iter(self._fits.values())).analysis.request.level, []
         for first, second, *figures, p_value in gaps.itertuples(index=False, name=None):
             if math.isfinite(figures[-1]):
-                gap = with_span(Estimate(*figures, level))  # type: ignore[call-arg]
+                gap = with_span(Estimate(*figures, level))  # type: ignore
                 rows.append((first, second, gap, p_text(p_value)))
         frame = pd.DataFrame(rows, columns=["first", "second", "first less second", "p-value"])
         title = "Paired differences in area. They are not adjusted for the number of pairs."

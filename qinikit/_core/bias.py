@@ -58,7 +58,8 @@ def bias_of(n_figures: int, parts: Sequence[tuple[Any, Any, Any, Floats]]) -> Bi
     Each part is a response; its `MissedShapes`; their weights; and how many times each figure holds
     the value of treating none.
     """
-    factors, spared = [np.zeros((n_figures, 0))], np.zeros((2, n_figures))
+    factors: list[Floats] = [np.zeros((n_figures, 0))]
+    spared = np.zeros((2, n_figures))
     for key in dict.fromkeys((response, shapes.prior.ridge) for response, shapes, *_ in parts):
         alike = [part[1:] for part in parts if (part[0], part[1].prior.ridge) == key]
         priors = list({shapes.prior.score: shapes.prior for shapes, _, _ in alike}.values())
@@ -66,7 +67,7 @@ def bias_of(n_figures: int, parts: Sequence[tuple[Any, Any, Any, Floats]]) -> Bi
             sum(weigh(w, shapes.missed) for shapes, w, _ in alike if shapes.prior.score == p.score)
             for p in priors
         ]
-        bias = one_response_bias(priors, missed, sum(of_none for _, _, of_none in alike))
+        bias = one_response_bias(priors, missed, np.sum([part[2] for part in alike], axis=0))
         factors.append(bias.factors)
         spared += bias.spared
     return Bias(np.hstack(factors), spared)

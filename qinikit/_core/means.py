@@ -57,8 +57,9 @@ class Source:
     offset: float = 0.0  # what the clusters with no eligible unit add
 
     @cached_property
-    def event_terms(self) -> Terms | None:
-        return self.make_event_terms and self.make_event_terms()
+    def event_terms(self) -> Terms:
+        assert self.make_event_terms is not None
+        return self.make_event_terms()
 
     @cached_property
     def thin(self) -> Bools:
@@ -153,7 +154,7 @@ class ClusterMeans:
 
     @cached_property
     def identified(self) -> Bools:
-        return sum(part.size(~part.source.identified) for part in self.parts) == 0
+        return ~_in_any(part.size(~part.source.identified) for part in self.parts)
 
     @cached_property
     def bias(self) -> Bias:
@@ -182,15 +183,15 @@ class ClusterMeans:
     @property
     def exact(self) -> Bools:
         """Where a figure is 0 by construction, as when two estimates agree in every cluster."""
-        estimated = sum(part.size(~part.source.exact) for part in self.parts) > 0
-        thin = sum(part.size(part.source.thin & ~part.source.exact) for part in self.parts) > 0
+        estimated = _in_any(part.size(~part.source.exact) for part in self.parts)
+        thin = _in_any(part.size(part.source.thin & ~part.source.exact) for part in self.parts)
         return ~estimated | (self._cancelled & ~thin)
 
     def _by_response(self) -> Iterable[list[Part]]:
         responses = dict.fromkeys(part.source.response for part in self.parts)
         return ([p for p in self.parts if p.source.response == one] for one in responses)
 
-    def _overlap_bias_bound(self) -> Floats:
+    def _overlap_bias_bound(self) -> Any:
         """Two fits of one response fail to see the same clusters, so their bounds do not add."""
         return sum(
             np.max([part.size(part.source.overlap_bias_bound) for part in parts], axis=0)
@@ -217,7 +218,7 @@ class ClusterMeans:
             return ends + np.array(ANYTHING)[:, None]
         for parts in self._by_response():
             of_policy, of_none = parts[0].source.possible
-            net = sum(part.of_none for part in parts)
+            net = np.sum([part.of_none for part in parts], axis=0)
             ends += (
                 _scaled_range(net.clip(0), of_none) - _scaled_range((-net).clip(0), of_none)[::-1]
             )
@@ -256,6 +257,10 @@ class ClusterMeans:
     @cached_property
     def area(self) -> Estimate:
         return self.integral.estimate()
+
+
+def _in_any(sizes: Iterable[Floats]) -> Bools:
+    return np.any(list(sizes), axis=0)
 
 
 def _chained(outer: Weights, inner: Weights) -> Weights:
@@ -325,7 +330,8 @@ def ratio(
         if settled or not ends.all():
             break
     se = float(intervals.se[1]) / abs(bottom.estimate)
-    return Estimate(centre, se, *(centre + ends).tolist(), top.level, _p_value=p_value)
+    lower, upper = (centre + ends).tolist()
+    return Estimate(centre, se, lower, upper, top.level, _p_value=p_value)
 
 
 def _meeting(probes: Floats, margins: Floats, side: int) -> float:

@@ -16,7 +16,8 @@ from qinikit._core.bias import Prior
 from qinikit._core.fit import Cuts
 from qinikit._core.responses import Response
 from qinikit._core.terms import Layout
-from qinikit._partitions import summed
+from qinikit._inputs.experiment import Experiment
+from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators import _tuning as tuning
 from qinikit.estimators._rule import Estimator, Evidence, Penalty, Ridge
@@ -112,16 +113,34 @@ def _prior_sums(
     return sums
 
 
+@summed
+def _arm_sums(experiment: Experiment, y: Floats) -> Floats:
+    columns = experiment.weighted(y), experiment.unit_weights
+    return np.array([np.bincount(experiment.treated, x, 2) for x in columns], float)
+
+
+@per_partition
+def _less_arm_means(experiment: Experiment, y: Floats, means: Floats) -> Floats:
+    """What is left of the units' outcomes for shapes of the spillover to explain.
+
+    A unit's own treatment is fitted freely. Left in, its effect would pass for a shape wherever the
+    counts that came out stray from those of the design.
+    """
+    return y - np.where(experiment.treated, means[1], means[0])
+
+
 def measure_prior(
     analysis: CheckedExperiment, estimator: Estimator, response: Response, cuts: Cuts
 ) -> Prior:
     """`cuts` are those of the standard grid, so that the prior does not depend on n_points."""
     ridge, n, ranked = estimator.ridge, analysis.n_clusters, (cuts.axis.score, cuts.layout)
     assert ridge is not None
+    y, experiment = response.values, analysis.experiment
     with np.errstate(all="ignore"):
-        sums = _prior_sums(
-            analysis.assignment, ridge, cuts.layout, response.values, _measured_cuts(cuts)
-        )
+        if estimator.by_unit:
+            totals_by_arm, units_by_arm = _arm_sums(experiment, y)
+            y = _less_arm_means(experiment, y, totals_by_arm / np.maximum(units_by_arm, 1e-300))
+        sums = _prior_sums(analysis.assignment, ridge, cuts.layout, y, _measured_cuts(cuts))
     means, squares = sums["powers"] / n
     if not (np.isfinite(squares).all() and squares[0] > 1e-280):
         # Nothing varies; or else it is too large or too small, which is refused with the curve.

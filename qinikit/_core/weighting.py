@@ -184,11 +184,11 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
 
 
 @per_partition
-def _origin_terms(
-    assignment: Assignment, terms: TermIncrements, response: Response | None = None
-) -> Terms:
+def _origin_terms(assignment: Assignment, terms: Terms, response: Response | None = None) -> Terms:
     """Each cluster's term under treating none, and the prediction that its response had lost."""
-    experiment, values = assignment.experiment, np.zeros(assignment.experiment.n_clusters)
+    assert isinstance(terms, TermIncrements)
+    experiment = assignment.experiment
+    values: Floats = np.zeros(experiment.n_clusters)
     if response is not None:
         predicted = getattr(experiment, response.role) - response.values
         values = experiment.totals(experiment.weighted(predicted))
@@ -197,7 +197,7 @@ def _origin_terms(
 
 
 def _origin_events(assignment: Assignment, of_gain: Source) -> Terms:
-    return _origin_terms(assignment, of_gain.event_terms)  # type: ignore[arg-type]
+    return _origin_terms(assignment, of_gain.event_terms)
 
 
 @summed

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qinikit._arrays import Block, Bools, Floats, Ints, merged, running
+from qinikit._arrays import Block, Bools, Floats, Ints, Numbers, merged, running
 from qinikit.designs._assignment import Assignment
 from qinikit.designs._count_distribution import CountDistribution
 from qinikit.designs._design import Design, binomial
@@ -159,7 +159,7 @@ def _missed(distribution: CountDistribution, penalty: Penalty, times: float = 1)
 
 
 def _targeting_evidence(
-    counts: CountDistribution, m: Ints, k: Ints, a: Ints, totals: Floats, mass: Floats
+    counts: CountDistribution, m: Ints, k: Ints, a: Ints, totals: Numbers, mass: Floats
 ) -> Evidence:
     """At one policy. Clusters with the same three counts have the same shapes."""
     moments, side = targeting_moments(counts), counts.reach + 1

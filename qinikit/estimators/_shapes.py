@@ -96,7 +96,7 @@ def count_moments(distribution: CountDistribution) -> CountMoments:
     return CountMoments(residuals, (residuals.T * chances) @ residuals)
 
 
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+def _ratio(numerator: Numbers, denominator: Numbers) -> Floats:
     """A slope, which is 0 where nothing varies."""
     return numerator / np.where(denominator > 1e-9, denominator, np.inf)
 
@@ -185,7 +185,7 @@ class LinearTargeting:
         self.target = targeting_shapes(m, 0 * m, self.reach) - self._lines(m, m)[0]
         self.target -= self._mean_slopes * self._spread(m)[:, None] / self.size
 
-    def _spread(self, count: Ints) -> Floats:
+    def _spread(self, count: Ints) -> Numbers:
         """The variance of a is proportional to this of m, times this of k."""
         return count * (self.size - 1.0 * count)
 

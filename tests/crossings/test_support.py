@@ -56,7 +56,7 @@ ASK = {
     Option.CLUSTER_TOTAL: {"outcome_per": "cluster"},
     Option.DASK: {"dask": True},
     Option.NO_RANKING: {"then": "value", "score": None, "ties": 0, "max_budget": 0, "n_points": 0},
-    Option.BAND: {"then": lambda curve: curve.band()},
+    Option.BINS: {"then": lambda curve: curve.bins(4)},
     Option.BASELINE: {"then": lambda curve: curve.random_baseline()},
     Option.BOOTSTRAP: {"then": lambda curve: curve.bootstrap(2)},
 }

@@ -54,7 +54,7 @@ def bin_chart(fit: Fit, n_bins: Any) -> charts.Spec:
     note += "." if premise is None else f", if {premise.premise}."
     if not fit.valid:
         title, note, frame = wording.NO_CURVE, "", frame.assign(lower=np.nan, upper=np.nan)
-    x = {"field": "bin", "type": "ordinal", "sort": None, "title": x_title}
+    x: charts.Spec = {"field": "bin", "type": "ordinal", "sort": None, "title": x_title}
     x["axis"] = {"labelAngle": 0 if len(frame) <= 10 else -90, "labelOverlap": True}
     y_title = f"{capital(gain_in(fit.analysis.names.outcome))} per {unit} treated"
     tips = [{"field": name, "type": "quantitative", "format": ".3~g"} for name in frame]
