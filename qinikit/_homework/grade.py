@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinikit._errors import QiniError, QiniWarning, between, listing, whole
+from qinikit._errors import QiniError, QiniWarning, between, whole
 from qinikit._homework.gradebook import Gradebook, encoded, inert
 from qinikit._homework.make import read_key
 from qinikit._homework.marking import asked_again, earned, share_of_best, spelled
 from qinikit._homework.running import run
 from qinikit._homework.sets import Question
 from qinikit._homework.submissions import Notebook, find
+from qinikit._homework.upload import upload_advice
 from qinikit._progress import progress
 
 SECONDS = 60.0
@@ -98,6 +99,26 @@ def _feedback(question: Question, given: Any, marks: int) -> list[str]:
     return [*lines, question.advice] if marks < question.marks else lines
 
 
+def _answers(
+    notebook: Notebook, questions: dict[str, Question], data: Path, seconds: float
+) -> tuple[dict[str, Any], list[str]]:
+    """Run a notebook. Where `q1` is left blank, `Q1`, `q_1` or `Q_1` stands in for it."""
+    spellings = {
+        name: [start + name[1:] for start in ("q", "Q", "q_", "Q_")]
+        for name, question in questions.items()
+        if question.answer is not None
+    }
+    cases = {way: questions[name].cases for name, ways in spellings.items() for way in ways}
+    given, notes = run(notebook.code, data, cases, seconds)
+    answers = {
+        name: next((given[way] for way in ways if given.get(way) is not None), None)
+        for name, ways in spellings.items()
+    }
+    if notebook.code and all(answer is None for answer in answers.values()):
+        notes.insert(0, f"The notebook gave no answer in any of {', '.join(answers)}")
+    return answers, notes
+
+
 def _mark(student: dict[str, Any], handed: list[Notebook], folder: Path, seconds: float) -> Marked:
     questions, notebook = _questions(student), handed[0] if handed else None
     data = folder / "key" / "data" / f"{student['file']}.csv.gz"
@@ -107,8 +128,7 @@ def _mark(student: dict[str, Any], handed: list[Notebook], folder: Path, seconds
     elif notebook.cells is None:
         notes = [f"The file {notebook.path.name} is not a readable notebook, so it was not marked"]
     else:
-        cases = {name: q.cases for name, q in questions.items() if q.answer is not None}
-        answers, notes = run(notebook.code, data, cases, seconds)
+        answers, notes = _answers(notebook, questions, data, seconds)
         if notebook.made_for not in (None, student["id"]):
             notes.insert(0, "This notebook was made for another student")
         elif notebook.asks_others(student):
@@ -213,11 +233,9 @@ def grade(
             f"The gradebook, to upload: {book}",
             f"Its marks are in {where}. They are out of {most}, without the written answer.",
         ]
-        if held := listing([s for s in totals if roster.has_grade(s, place)]):
-            upload.append(f"Is that the right column? The roster has grades in it for {held}.")
-        upload.append("An upload replaces these students' grades there, and any marks you added.")
-        if place is None and roster.header.system != "plain":
-            upload.append("Map that column to the assignment when you upload the file.")
+        with_written = sum(question.marks for question in _questions(students[0]).values())
+        renumbered = [m.student["id"] for m in marked if m.notebook and m.notebook.renumbered]
+        upload += upload_advice(roster, place, totals, most, with_written, renumbered)
     for path, content in contents.items():
         with open(path, "xb") as file:
             file.write(content)

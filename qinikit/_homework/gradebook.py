@@ -18,9 +18,13 @@ _NOT_STUDENTS = ("points possible", "student, test", "test student")
 _IDS = ("id", "id number", "sis user id", "sis login id", "username", "email address", "identifier")
 _OTHER_ID = re.compile(
     r"(student|user|net|login)[ _-]?(id|number|no\.?|name)|id[ _-]?n\w+|login|matri[ck]\w*( \w+)?"
+    r"|n[uú]m[eé]ro (d.|de )(id|identifica\w+|étudiant)"
 )
 _FIRST = ("first name", "firstname", "first_name", "given name", "vorname", "prénom")
-_LAST = ("last name", "lastname", "last_name", "surname", "family name", "nachname", "nom")
+_LAST = (
+    *("last name", "lastname", "last_name", "surname", "family name"),
+    *("nachname", "nom", "nom de famille"),
+)
 _FULL = ("full name", "name", "student name", "student")
 #: Canvas refuses a file that lacks those of them that it exported.
 _CANVAS_NEEDS = ("integration id", "root account", "section")
@@ -42,6 +46,20 @@ def email_column(header: Cells, below: list[Cells]) -> int | None:
         if name and "@" not in name and filled and all("@" in cell for cell in filled):
             return column
     return None
+
+
+def ids_after_names(below: list[Cells]) -> list[int]:
+    """The columns that could hold ids, if the rows start with two names, in whatever language."""
+
+    def is_name(cell: str) -> bool:
+        return cell[:1].isalpha() and not cell.islower() and not re.search(r"[\d@]", cell)
+
+    def are_ids(cells: Cells) -> bool:
+        return len(set(cells)) == len(cells) and all(re.search(r"\d.*\d|@|\w\d", c) for c in cells)
+
+    if not below or not all(is_name(_at(row, column)) for row in below for column in (0, 1)):
+        return []
+    return [c for c in range(2, len(below[0])) if are_ids([_at(row, c) for row in below])]
 
 
 def _worksheet_columns(names: Cells) -> tuple[int, int] | None:
@@ -94,9 +112,15 @@ class Header:
         if self.system == "canvas":
             return self.names.index("id")
         others = [i for i, name in enumerate(self.names) if _OTHER_ID.fullmatch(name)]
+        unclear = False
         if self.system == "plain":
             is_name = self.names[0] in (*_FIRST, *_LAST, *_FULL[:-1])
-            candidates = [self.column("id"), *(others if is_name else []), 0]
+            candidates = [self.column("id"), *(others if is_name else [])]
+            # A first or a last name is no id, where the roster has something better.
+            has_id_first = 0 in others or self.names[0] in (*_IDS, *_FULL)
+            if not has_id_first and ids_after_names(below):
+                candidates += [*others, self.email]
+                unclear = all(column is None for column in candidates)
         elif self.system == "worksheet":
             candidates = [*map(self.column, _IDS[1:-1]), self.email, 0]
         else:
@@ -104,11 +128,13 @@ class Header:
             if self.names[0] != "first name":  # Moodle's third column is `ID number`
                 numbers = {_at(row, 2) for row in below}
                 candidates.insert(0, 2 if len(numbers) == len(below) and self.email == 5 else None)
-                if all(column is None for column in candidates):
-                    raise QiniError(
-                        f"It is not clear which of the columns {listing(self.names, 12)} holds "
-                        "the students' ids. Name it with --id."
-                    )
+            if self.names[0] != "first name" or ids_after_names(below):
+                unclear = all(column is None for column in candidates)
+        if unclear:
+            raise QiniError(
+                f"It is not clear which of the columns {listing(self.names, 12)} holds "
+                "the students' ids. Name it with --id."
+            )
         found = [column for column in candidates if column is not None] or [0]
         if self.system == "plain":
             return found[0]
@@ -237,6 +263,21 @@ class Gradebook:
         """Moodle writes a dash where there is none."""
         return _at(self.students[student], column).strip() not in ("", "-")
 
+    def maximum(self, column: int | None) -> float | None:
+        """The grade that full marks should get in a column, if the roster says."""
+        if column is None:
+            return None
+        cell = _at(self.points or [], column)
+        if self.header.system == "worksheet":  # `Maximum grade` follows `Grade`
+            cell = _at(next(iter(self.students.values())), column + 1)
+        elif self.header.names[column].endswith("(percentage)"):
+            cell = "100"
+        number = re.fullmatch(r"\d+([.,]\d{1,2})?", cell.strip())
+        return float(number[0].replace(",", ".")) if number else None
+
+    def is_locked(self, student: str) -> bool:
+        return _at(self.students[student], self.header.column("grade can be changed")) == "No"
+
     def with_marks(self, column: int | None, title: str, most: int, marks: dict[str, int]) -> bytes:
         """Who the students are, and their marks in `column`, or in a new one under `title`.
 
@@ -257,4 +298,7 @@ class Gradebook:
         for row, new in lines:
             cells = (new if c == column else _at(row, c) for c in sorted({*kept, column}))
             writer.writerow(map(inert, cells))
+        if self.header.system == "canvas" and self.header.names[0] == "lastname":
+            # Canvas compares the first cell with "LastName", and a byte-order mark can spoil that.
+            return text.getvalue().encode("utf-8", "replace")
         return encoded(text.getvalue())

@@ -13,7 +13,14 @@ from typing import Any
 import pandas as pd
 
 from qinikit._errors import QiniError, listing
-from qinikit._homework.gradebook import TOP_ROWS, Header, Sender, email_column, system_header
+from qinikit._homework.gradebook import (
+    TOP_ROWS,
+    Header,
+    Sender,
+    email_column,
+    ids_after_names,
+    system_header,
+)
 
 #: The words that a header is made of.
 _HEADER = re.compile(
@@ -132,6 +139,8 @@ def _header(rows: list[Row], wanted: str | None) -> tuple[int, Header | None, in
         start = found[0] + 1
     elif rows[start + 1 :] and email_column(table[start], table[start + 1 :]) is not None:
         start += not start  # a header in words that are not known here
+    elif not start and ids_after_names(table[1:]) and not re.search(r"[\d@]", "".join(table[0])):
+        start = int(all(table[0]) and len(table[0]) > 2)  # the same, over names and numbers
     for place, cells in enumerate(table[:TOP_ROWS]):
         header = Header.of(cells, table[place + 1 :])
         if wanted is not None:

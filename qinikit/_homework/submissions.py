@@ -22,7 +22,9 @@ _MOST_BYTES, _MOST_IN_A_ZIP, _DEEPEST = 200 * 10**6, 4 * 10**9, 2
 _CANVAS = re.compile(r"[^_/]*_(?:late_)?(\d+)_\d+_")
 _MOODLE = re.compile(r"([^/]+?)_(\d+)_assignsubmission")
 #: What a student may hand in by mistake. It cannot be marked, but the teacher is told.
-_EXPORTS = (".pdf", ".html", ".py", ".docx")
+_EXPORTS = (".pdf", ".html", ".htm", ".py", ".docx", ".rar", ".7z", ".tar", ".tgz")
+#: What a browser or an editor may turn a notebook's ending into.
+_RENAMED = (".json", ".txt", "")
 _BLANK = re.compile(r"q\d+ = \.\.\.|def q\d+\(.*\):\s+return \.\.\.")
 
 
@@ -34,6 +36,7 @@ class Notebook:
     cells: list[tuple[str, str, Any]] | None = None  # kind, source and question; None if unreadable
     sender: str | None = None  # the number that Canvas or Moodle gave to whoever uploaded it
     stranger: bool = False  # whether the roster should know that sender, and does not
+    renumbered: bool = False  # whether the worksheet has that sender under another number
 
     @staticmethod
     def read(path: PurePosixPath, saved: float, raw: bytes) -> "Notebook":
@@ -53,7 +56,7 @@ class Notebook:
 
     @property
     def answered(self) -> int:
-        return len(set(re.findall(r"\bq\d+\b", _BLANK.sub("", "\n".join(self.code)))))
+        return len(set(re.findall(r"\b[qQ]_?(\d+)\b", _BLANK.sub("", "\n".join(self.code)))))
 
     def asks_others(self, student: dict[str, Any]) -> bool:
         """Whether it has all the headings of a homework, over other questions than these."""
@@ -80,7 +83,14 @@ def _ours(part: dict[str, Any]) -> dict[str, Any]:
 
 def _wanted(path: PurePosixPath) -> bool:
     hidden = any(part.startswith((".", "__MACOSX")) and part != ".." for part in path.parts)
-    return path.suffix.lower() in (".ipynb", ".zip", *_EXPORTS) and not hidden
+    known = path.suffix.lower() in (".zip", *_RENAMED, *_EXPORTS)
+    return (known or ".ipynb" in path.name.lower()) and not hidden
+
+
+def _is_work(notebook: Notebook) -> bool:
+    """A file such as notes.txt counts only if it turns out to hold a notebook."""
+    name = notebook.path.name.lower() or ".zip"  # the outermost zip has no name of its own
+    return notebook.cells is not None or ".ipynb" in name or name.endswith((".zip", *_EXPORTS))
 
 
 def _in_zip(file: Path | IO[bytes], at: PurePosixPath, depth: int = 1) -> Iterator[Notebook]:
@@ -126,7 +136,7 @@ def _folded(text: str) -> str:
 
 
 def _named_in(part: str, names: dict[str, str]) -> str | None:
-    part = re.sub(r"\.(ipynb|zip)$", "", _folded(part))
+    part = re.sub(r"\.(ipynb.*|zip|json|txt)$", "", _folded(part))
     among = {
         student
         for name, student in names.items()
@@ -143,7 +153,9 @@ def _senders(
         if found := _MOODLE.match(part):
             name, number = letters(found[1]), found[2]
             ids = [student for student, s in known.items() if s.participant == number]
-            ids = ids or [student for student, s in known.items() if name in map(letters, s.names)]
+            if not ids:
+                ids = [student for student, s in known.items() if name in map(letters, s.names)]
+                notebook = replace(notebook, renumbered=system == "worksheet" and bool(ids))
             expected = system in ("moodle", "worksheet")
         elif found := _CANVAS.match(part):
             number, expected = found[1], system == "canvas"
@@ -167,7 +179,7 @@ def find(
     known, system = (book.senders(), book.header.system) if book else ({}, "plain")
     found: dict[str | None, list[Notebook]] = {}
     by_folder, exports = [], {}
-    for unplaced in _notebooks(handed):
+    for unplaced in filter(_is_work, _notebooks(handed)):
         notebook, senders = _senders(unplaced, known, system)
         parts = notebook.path.parts or ("",)
         folder = next(filter(None, (_named_in(part, names) for part in parts[-2::-1])), None)
@@ -200,5 +212,5 @@ def find(
 
 def _upload(notebook: Notebook) -> tuple[int, int]:
     """To order uploads with equal times: the answers, then the 1 of "work-1" or "work (1)"."""
-    again = re.search(r"(?:-(\d+)|\((\d+)\))$", notebook.path.stem)
+    again = re.search(r"(?:-(\d+)|\((\d+)\))(?:\.ipynb)?$", notebook.path.stem)
     return notebook.answered, int(again[1] or again[2]) if again else 0

@@ -115,7 +115,7 @@ def test_the_ids_are_found_in_any_layout(tmp_path, text, ids):
 
 def test_an_export_without_a_known_id_asks_for_one(tmp_path):
     with pytest.raises(QiniError, match="--id"):
-        roster_of(tmp_path, SPANISH.replace("@", "."))
+        roster_of(tmp_path, SPANISH.replace("@", ".").replace("Número de ID", "Código"))
 
 
 @pytest.mark.parametrize("text", [ENGLISH, GERMAN, OLD, SPANISH])
