@@ -3,12 +3,13 @@
     python tutorials/source/build.py [04 05 ...]
 
 A cell tagged `blank` goes to the student's version only, and one tagged `solution` to
-the worked version only.
+the worked version only. A picture that both versions have is stored in the student's.
 """
 
 import base64
 import os
 import re
+import runpy
 import sys
 import time
 from pathlib import Path
@@ -22,6 +23,7 @@ SOURCE = Path(__file__).parent
 TUTORIALS = SOURCE.parent
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 QUIET = ["--log-level=ERROR"]
+leave_to_lesson = runpy.run_path(str(SOURCE / "pictures.py"))["leave_to_lesson"]
 
 
 def versions(source):
@@ -54,6 +56,8 @@ def tidy(notebook):
     """Keep stills of widgets and charts, drop temporary paths, and tag for nbval."""
     notebook.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
     for cell in notebook.cells:
+        if "outputs" in cell:  # a still needs no stand-in
+            cell.outputs = [o for o in cell.outputs if "qinikit-stand-in" not in str(o)]
         for output in cell.get("outputs", []):
             data = output.get("data", {})
             data.pop("application/vnd.jupyter.widget-view+json", None)
@@ -79,6 +83,9 @@ def main(prefixes):
                     extra_arguments=QUIET,
                 ).execute()
                 tidy(notebook)
+                if path.parent != TUTORIALS:
+                    lesson = nbformat.read(TUTORIALS / path.name, 4)
+                    leave_to_lesson(notebook, lesson, path.name)
                 path.parent.mkdir(exist_ok=True)
                 nbformat.write(notebook, path)
                 size, spent = path.stat().st_size / 1e3, time.perf_counter() - start
