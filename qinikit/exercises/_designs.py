@@ -238,9 +238,11 @@ EXERCISES = {
     ),
     "17.2": Exercise(
         _delivery_gain,
-        "Does each order count once? Have you followed the warnings, and used auto?",
+        "Part of the file was uploaded twice: have you dropped the repeated rows? Does each order "
+        "count once? Have you followed the warnings, and used auto?",
         {
-            "That assumes that effects add up, and here they do not.": _delivery_by_line,
+            "That assumes that effects add up, and here they do not. Check too that you have "
+            "dropped the repeated rows.": _delivery_by_line,
             "That is per visit. The question is per 1,000.": partial(_delivery_gain, 0.001),
         },
         tolerance=0.1,
@@ -255,7 +257,8 @@ EXERCISES = {
     ),
     "17.4": Exercise(
         _visits_to_confirm,
-        "Give plan these rows as its pilot, with fraction=, precision= and per=.",
+        "Drop the repeated rows. Give plan the rest as its pilot, with fraction=, precision= "
+        "and per=.",
         {"That is one arm of the trial. It has two.": partial(_visits_to_confirm, 1)},
         tolerance=0.15,
         why="A trial of the policy itself is an ordinary A/B test of visits.",

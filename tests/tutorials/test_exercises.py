@@ -52,3 +52,9 @@ def test_a_failed_check_shows_the_input_the_result_and_what_was_expected():
     assert 0 < float(lines[3].removeprefix("  expected: ")) < 1
     assert "ZeroDivisionError" in check("3.2", lambda policy, p: 1 / 0).message
     assert check("1.1", 7).message.endswith("you gave: 7\n  expected: a smaller number")
+
+
+@pytest.mark.parametrize("answer", [140.6, 105.1])
+def test_the_capstones_hint_names_the_repeated_rows(answer):
+    """With those rows left in, "auto" has given the first answer and "additive" the second."""
+    assert "repeated rows" in check("17.2", answer).message
