@@ -16,6 +16,7 @@ import pandas as pd
 
 from qinikit._core.intervals import FEW_CLUSTERS
 from qinikit._display import theme
+from qinikit._display.narrow import for_a_phone
 
 Spec = dict[str, Any]
 FRACTION = "Fraction of units treated, highest scores first"
@@ -139,11 +140,12 @@ def _end_labels(
     return ends.assign(gain=np.clip(spread / 2, low, high - steps[-1]) + steps)
 
 
-def picture(spec: Spec) -> str:
-    """The chart as SVG."""
+def picture(spec: Spec, narrow: bool = False) -> str:
+    """The chart as SVG. A `narrow` one can be read on a phone."""
     # Measuring labels, to thin or shorten them, takes half of the time.
     quick = theme.CONFIG["axis"] | {"labelOverlap": False, "labelLimit": 0, "titleLimit": 0}
-    return to_svg(as_text(spec) | {"config": theme.CONFIG | {"axis": quick}})
+    spec = as_text(spec) | {"config": theme.CONFIG | {"axis": quick}}
+    return to_svg(for_a_phone(spec) if narrow else spec)
 
 
 def as_text(part: Any, key: str = "") -> Any:

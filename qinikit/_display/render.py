@@ -7,6 +7,7 @@ import altair as alt
 
 from qinikit._display import theme
 from qinikit._display.charts import to_svg
+from qinikit._display.narrow import for_its_container
 
 #: JupyterLab draws this type itself. Our charts use nothing that Vega-Lite 5 lacks.
 VEGA_LITE = "application/vnd.vegalite.v5+json"
@@ -21,28 +22,24 @@ def specification(chart: Any) -> dict[str, Any]:
 
 
 def _filling(spec: dict[str, Any]) -> dict[str, Any]:
-    """As wide as the notebook, less room for the labels, unless the user has set a width."""
+    """As wide as the notebook, unless the user has set a width."""
     widths = [part.get("width") for part in spec.get("vconcat", [spec])]
     if "params" in spec or widths not in ([theme.WIDTH] * len(widths), [theme.NARROW]):
         return spec
-    labels, least = (350, 240) if widths == [theme.NARROW] else (190, 360)
     # Vega's own style shrinks the container to nothing, and its menu needs that style.
-    return spec | {
-        "params": [
-            {
-                "name": "width",
-                "expr": f"clamp((containerSize()[0] || 850) - {labels}, {least}, 1100)",
-            }
-        ],
-        "usermeta": {"embedOptions": {"defaultStyle": False, "actions": False}},
-    }
+    options = {"defaultStyle": False, "actions": False}
+    return for_its_container(spec) | {"usermeta": {"embedOptions": options}}
 
 
 def _on_white(spec: dict[str, Any]) -> dict[str, Any]:
-    """A dark notebook would lend the chart its background, on which our dark colours vanish."""
+    """A dark notebook would lend the chart its background, on which our dark colours vanish.
+
+    Some versions of vega-embed discard `theme: null`, so the background is also set.
+    """
     meta = spec.get("usermeta", {})
     options = {"theme": None} | meta.get("embedOptions", {})
-    return spec | {"usermeta": meta | {"embedOptions": options}}
+    background = {"background": spec.get("config", {}).get("background", "white")}
+    return background | spec | {"usermeta": meta | {"embedOptions": options}}
 
 
 def bundle(chart: Any) -> dict[str, Any]:
@@ -60,13 +57,18 @@ class _ScriptSafe(json.JSONEncoder):
 
 
 class _Offline:
+    def _themed(self: Any) -> Any:
+        themed = self.copy(deep=False)
+        themed.config = specification(self)["config"]
+        return themed
+
     def to_html(self, *args: Any, **kwargs: Any) -> str:
         kwargs["json_kwds"] = {"cls": _ScriptSafe} | (kwargs.get("json_kwds") or {})
-        return super().to_html(*args, **kwargs)  # type: ignore[misc]
+        return super(_Offline, self._themed()).to_html(*args, **kwargs)  # type: ignore[misc]
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         kwargs["json_kwds"] = {"cls": _ScriptSafe} | (kwargs.get("json_kwds") or {})
-        super().save(*args, **kwargs)  # type: ignore[misc]
+        super(_Offline, self._themed()).save(*args, **kwargs)  # type: ignore[misc]
 
     def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return bundle(self)

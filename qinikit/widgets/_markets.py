@@ -10,7 +10,7 @@ from qinikit._simulator.market import simulate
 from qinikit.estimators._registry import FIVE
 from qinikit.studies._summaries import metric_chart
 from qinikit.widgets._explorer import Explorer, View, menu, sample_number, slider, switch
-from qinikit.widgets._parts import PURCHASES, against, drawn, fits_on, truth_on
+from qinikit.widgets._parts import PURCHASES, against, drawn, fits_on, holding, truth_on
 
 _BUYERS = [500, 1_000, 2_000, 5_000, 10_000, 20_000]
 
@@ -27,7 +27,8 @@ def simulator() -> Explorer:
         ranked = ", ".join(
             f"{name} {errors[name]:.3f}" for name in sorted(errors, key=lambda n: errors[n])
         )
-        chart = against(fits, truth, "Five estimates from one experiment", (-top / 4, top))
+        title, axis = "Five estimates from one experiment", (-top / 4, top) if top else (-0.05, 0.2)
+        chart = against(fits, truth, title, axis, clip=bool(top))
         return chart, f"Mean distance from the truth, closest first: {ranked}."
 
     return Explorer(
@@ -43,7 +44,7 @@ def simulator() -> Explorer:
         margin=slider("Lowest margin", [0.01, 0.05, 0.1, 0.2], 0.1),
         noise=slider("Noise in the score", [0, 0.25, 0.5, 0.75, 1], 0),
         sample=sample_number(),
-        top=slider("Top of the axis", [0.1, 0.2, 0.5, 1, 2], 0.2),
+        top=slider("Top of the axis", {"fit": 0} | {f"{t:g}": t for t in (0.1, 0.2, 0.5, 1, 2)}, 0),
     )
 
 
@@ -65,18 +66,20 @@ def uncertainty() -> Explorer:
         title = "One experiment's curve, its 95% interval and its random baseline"
         inside = truth["gain"].between(frame["lower"], frame["upper"])[1:]
         edge = area_difference(fit.gain, random_baseline(fit).gain).estimate()
-        return charts.curves(frames, title, y_title=PURCHASES, y_domain=(-0.1, 0.3)), (
+        return charts.curves(
+            frames, title, y_title=PURCHASES, y_domain=holding(frames, -0.1, 0.3)
+        ), (
             f"The interval holds the truth at {inside.sum()} of {len(inside)} points. Area above "
             f"the random baseline: {edge!r}. {' '.join(map(str, fit.cautions))}"
         )
 
     return Explorer(
         draw,
-        estimator=menu("Estimator", FIVE, "ipw"),
         n_buyers=slider("Buyers, N", _BUYERS, 10_000),
         n_items=slider("Items per buyer, M", range(1, 12), 3),
         sample=sample_number(),
         useless=switch("Score is pure noise"),
+        estimator=menu("Estimator", FIVE, "ipw"),
     )
 
 

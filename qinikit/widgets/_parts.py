@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qinikit._analyses.curve.frames import curve_frame
@@ -40,12 +41,25 @@ def drawn(fit: Fit, interval: bool = True) -> pd.DataFrame:
     return curve_frame(fit, "cluster")[["fraction", "gain"] + ["lower", "upper"] * interval]
 
 
+def holding(frames: Mapping[str, pd.DataFrame], low: float, high: float) -> tuple[float, float]:
+    """An axis from `low` to `high`, which grows in steps where a line would leave it."""
+    gains, step = pd.concat(frame["gain"] for frame in frames.values()), (high - low) / 5
+    below, above = np.ceil(np.fmax([low - gains.min(), gains.max() - high], 0) / step)
+    return low - step * below, high + step * above
+
+
 def against(
-    fits: Mapping[str, Fit], truth: pd.DataFrame, title: str, y_domain: Sequence[float]
+    fits: Mapping[str, Fit],
+    truth: pd.DataFrame,
+    title: str,
+    y_domain: Sequence[float],
+    clip: bool = False,
 ) -> charts.Spec:
-    """Curves and the truth on fixed axes. More than two ribbons would hide the lines."""
+    """Curves and the truth on steady axes. More than two ribbons would hide the lines."""
     frames = {name: drawn(fit, interval=len(fits) <= 2) for name, fit in fits.items()}
-    return charts.curves(frames | {theme.TRUTH: truth}, title, y_title=PURCHASES, y_domain=y_domain)
+    frames[theme.TRUTH] = truth
+    y_domain = y_domain if clip else holding(frames, *y_domain)
+    return charts.curves(frames, title, y_title=PURCHASES, y_domain=y_domain)
 
 
 def bars(

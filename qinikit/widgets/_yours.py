@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import cache
 from typing import Any
 
@@ -12,32 +14,33 @@ import pandas as pd
 from qinikit._analyses.curve import pages
 from qinikit._analyses.curve.baseline import random_baseline
 from qinikit._analyses.curve.call import QiniCurve
-from qinikit._analyses.curve.decision import at_fractions
 from qinikit._analyses.curve.frames import axis_titles, curve_frame
 from qinikit._core.analysis import analyse
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
 from qinikit._display import charts, theme
-from qinikit._errors import QiniError
+from qinikit._errors import QiniError, QiniWarning
 from qinikit._help import documented
 from qinikit._inputs.request import Request
 from qinikit.estimators._registry import FIVE, look_up
 from qinikit.widgets._explorer import Explorer, View, menu, slider, switch
 from qinikit.widgets._parts import drawn
 
+_ESTIMATORS = [*FIVE, "beta=3", "beta=auto", "regression", "auto"]
 _ZOOMS = {f"{zoom}×": zoom for zoom in (0.1, 0.3, 1, 3, 10, 30)}
 
 
-@documented(keywords=Request.names("estimator", "beta", "policy", "slots"))
+@documented(keywords=Request.names("policy", "slots"))
 def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> Explorer:
     """Switch between estimators on your own experiment.
 
-    It takes the keywords of `qinikit.qini`, other than `estimator`, `beta` and `slots`. With no
-    covariates or model, a switch subtracts the mean outcome.
+    It takes the keywords of `qinikit.qini`, other than `slots`. It opens on the `estimator` that
+    you name. With no covariates or model, a switch subtracts the mean outcome.
     """
-    given = analyse(
-        df, Request.of({"formula": formula, **arguments}, "estimator", "beta", "policy", "slots")
-    )
+    request = Request.of({"formula": formula, **arguments}, "policy", "slots")
+    chosen = look_up(request.estimator, request.beta)
+    first = chosen if isinstance(chosen, str) else chosen.name
+    given = analyse(df, request)
     # The axis is set once, by the two most precise estimators, and moves only with the zoom.
     steady = []
     for name in ("naive", "additive"):
@@ -68,19 +71,35 @@ def explore(df: pd.DataFrame, formula: str | None = None, **arguments: Any) -> E
     centre = {} if given.augmented else {"centre": switch("Centre the outcome", True)}
     return Explorer(
         draw,
-        estimator=menu(
-            "Estimator", [*FIVE, "beta=3", "beta=auto", "regression", "auto"], "additive"
-        ),
+        estimator=menu("Estimator", list(dict.fromkeys([*_ESTIMATORS, first])), first),
+        **centre,
         zoom=slider("Zoom", _ZOOMS, 1),
         baseline=switch("Random baseline"),
-        **centre,
     )
+
+
+def _stops(fit: Fit) -> tuple[str, str, list[float]]:
+    """The argument of `at` that the slider sets, its label, and its values."""
+    if fit.slots:
+        return "slots", "Slots in each cluster", list(range(len(fit.fractions)))
+    if not np.isfinite(fit.budget).all() and not fit.stepwise:
+        return "fraction", "Fraction treated", [k / 20 for k in range(21)]
+    # A stop is exactly the number on its label. Rounding down keeps the last one on the curve.
+    # Where the curve has only a few policies, rounding up lets each stop pay for its own.
+    spent = np.unique(np.append(0, fit.budget[np.isfinite(fit.budget)]).clip(0))
+    budgets = np.linspace(0, spent[-1], 21)
+    if fit.stepwise:
+        budgets = spent[np.searchsorted(spent, budgets * (1 - 1e-9))]
+    digits = Context(3, ROUND_CEILING if fit.stepwise else ROUND_FLOOR)
+    rounded = {float(digits.create_decimal(f"{budget:.12g}")) for budget in budgets}
+    return "budget", "Budget per cluster", sorted(rounded)
 
 
 def budget(curve: QiniCurve) -> Explorer:
     """Drag the budget along a curve, and read off the gain and the threshold.
 
-    On a curve with `slots`, the slider counts those.
+    Each stop shows what ``curve.at`` gives for the number on the slider. On a curve with `slots`,
+    the slider counts those. Where the design does not identify the cost, it moves the fraction.
 
     Parameters
     ----------
@@ -91,17 +110,12 @@ def budget(curve: QiniCurve) -> Explorer:
         raise QiniError("This widget takes one curve, as df.qini(...) returns it.")
     fit = curve._fit
     frames = {curve.estimator: curve_frame(fit, "cluster")}
-    # The slider stops at the curve's own points, which are real policies that are known already.
-    spent = np.nan_to_num(fit.budget, nan=-np.inf)
-    points = [np.argmax(spent >= aim * (1 - 1e-9)) for aim in np.linspace(0, spent.max(), 21)]
-    fractions = {float(spent[point]): fit.fractions[point] for point in points}
-    over, label = "budget", "Budget per cluster"
-    if fit.slots:
-        fractions, over, label = dict(enumerate(fit.fractions)), "slots", "Slots in each cluster"
-    axes = axis_titles(fit, "fraction" if fit.slots else "budget", "cluster")
+    over, label, stops = _stops(fit)
+    axes = axis_titles(fit, "budget" if over == "budget" else "fraction", "cluster")
 
-    def draw(spend: float) -> View:
-        decision = at_fractions(fit, [fractions[spend]], 1)[0]
+    def draw(spend: Any) -> View:
+        with warnings.catch_warnings(record=True, action="always", category=QiniWarning) as caught:
+            decision = curve.at(**{over: spend})
         chart = charts.curves(frames, pages.heading(fit), **axes)
         place = pd.DataFrame({over: [getattr(decision, over)], "gain": [decision.estimate]})
         here = {"data": charts.records(place)}
@@ -114,8 +128,8 @@ def budget(curve: QiniCurve) -> Explorer:
                 "encoding": {"x": x, "y": y},
             },
         ]
-        return chart, pages.decision_text(fit, decision, "cluster").replace("\n", " ")
+        said = [repr(decision), *(f"Warning: {warning.message}" for warning in caught)]
+        return chart, " ".join(said).replace("\n", " ")
 
-    options = {f"{spend:.4g}": spend for spend in fractions}
-    start = list(options.values())[max(len(options) * 3 // 10, bool(fit.slots))]
-    return Explorer(draw, spend=slider(label, options, start))
+    start = stops[max(len(stops) * 3 // 10, bool(fit.slots))]
+    return Explorer(draw, spend=slider(label, {f"{stop:g}": stop for stop in stops}, start))

@@ -135,10 +135,35 @@ def test_a_lesson_runs_draws_and_follows_its_controls(page, lab, lesson):
         page.locator(".jp-Notebook").screenshot(path=Path(folder) / f"{lesson.stem}.png")
 
     for explorer in explorers.all():
-        before = explorer.locator("img").get_attribute("src")
+        before = explorer.locator("img:visible").get_attribute("src")
         move(explorer)
-        expect(explorer.locator("img")).not_to_have_attribute("src", before, timeout=30_000)
+        expect(explorer.locator("img:visible")).not_to_have_attribute("src", before, timeout=30_000)
     page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")
+
+
+def test_charts_fit_a_small_window_and_a_saved_widget_reopens_as_its_picture(page, lab):
+    from playwright.sync_api import expect
+
+    page.set_viewport_size({"width": 800, "height": 800})
+    address = f"{lab[0]}/api/contents?token={lab[1]}"  # the other tests need the lesson unsaved
+    copy = Path(page.request.post(address, data={"copy_from": LESSONS[0].name}).json()["name"])
+    open_lesson(page, lab, copy)
+    notebook = "window.jupyterapp.shell.currentWidget"
+    run(page, "notebook:clear-all-cell-outputs")
+    run(page, "notebook:run-all-cells")
+    picture, stand_in = page.locator(".widget-vbox img:visible"), page.locator(".qinikit-stand-in")
+    assert picture.first.evaluate("image => image.width / image.naturalWidth") > 0.9
+    expect(stand_in.first).to_be_hidden()
+    page.locator(".vega-embed :is(canvas, svg.marks)").first.wait_for()
+    assert_charts_fill_the_notebook(page)
+
+    page.evaluate(f"{notebook}.context.save()")
+    page.evaluate(f"{notebook}.sessionContext.shutdown()")
+    open_lesson(page, lab, copy)
+    expect(stand_in.first.locator("img")).to_be_visible(timeout=60_000)
+    expect(stand_in.first).to_contain_text("run the notebook")
+    assert "model not found" not in page.locator(".jp-Notebook").inner_text()
+    page.evaluate(f"{notebook}.sessionContext.shutdown()")
 
 
 def test_pointing_at_a_curve_in_a_wide_notebook_shows_its_numbers(page, lab):
@@ -168,7 +193,7 @@ def test_a_chart_keeps_its_white_background_in_the_dark_theme(page, lab):
         corner = "canvas => [...canvas.getContext('2d').getImageData(1, 1, 1, 1).data]"
         assert chart.evaluate(corner) == [255] * 4
         if folder := os.environ.get("QINIKIT_SCREENSHOTS"):
-            page.locator(".widget-vbox img").last.wait_for()
+            page.locator(".widget-vbox img:visible").last.wait_for()
             page.set_viewport_size({"width": 1150, "height": 3_000})
             page.wait_for_timeout(8_000)  # for the other cells to finish
             page.locator(".jp-WindowedPanel-outer").evaluate("node => node.scrollTo(0, 0)")

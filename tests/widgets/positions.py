@@ -1,6 +1,7 @@
 """Every widget as a lesson makes it, and every position of its controls."""
 
 import base64
+import re
 from functools import partial
 
 from ipywidgets import SelectionSlider
@@ -45,6 +46,8 @@ def assert_draws(name, every):
     for move in moves(explorer, every):
         move()  # outside a kernel, an error in the callback is raised here
         assert "<img" in explorer._picture.value, explorer.sentence
+        width = re.search(r' width="([\d.]+)"', explorer._narrow.value)[1]
+        assert float(width) < 390
         assert " nan" not in explorer.sentence
         pictures.add(explorer._picture.value)
     assert len(pictures) > len(explorer.controls)

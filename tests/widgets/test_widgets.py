@@ -1,4 +1,4 @@
-import re
+import json
 
 import numpy as np
 import pytest
@@ -43,9 +43,46 @@ def test_the_beta_widgets_exact_variance_matches_an_experiment():
     assert truth[-1] == pytest.approx(market.true_value(np.ones(400_000)).gain, rel=0.15)
 
 
-def test_the_budget_slider_shows_the_budget_of_its_decision():
-    df = qinikit.simulate(5_000, 3).data
-    explorer = widgets.budget(df.qini("bought ~ treat(treated) + score(score) + cost(cost)"))
-    for label, spend in explorer.controls["spend"].options[1:]:
-        said = re.search(r"It costs (\d+\.(\d+))", explorer._seen(spend)[1])
-        assert float(said[1]) == pytest.approx(float(label), abs=0.55 * 10 ** -len(said[2]))
+@pytest.mark.parametrize(
+    ("design", "more", "argument"),
+    [
+        (None, {"cost": "cost"}, "budget"),
+        (None, {"expected_cost": "price"}, "budget"),
+        (None, {"max_budget": 2 / 3}, "budget"),
+        (None, {"slots": 2}, "slots"),
+        (qinikit.designs.Thresholds([0, 1 / 3, 1]), {"estimator": "ipw"}, "budget"),
+        (qinikit.designs.WholeClusters(0.5), {"cost": "cost", "estimator": "ipw"}, "fraction"),
+    ],
+)
+def test_the_budget_slider_is_at_for_the_number_on_its_label(design, more, argument):
+    df = qinikit.simulate(5_000, 3, design=design).data
+    curve = df.qini(
+        "bought ~ treat(treated) + score(score) + cluster(buyer)", design=design, **more
+    )
+    explorer = widgets.budget(curve)
+    options = explorer.controls["spend"].options
+    for label, stop in (options[0], options[-2], options[-1]):
+        explorer.controls["spend"].value = stop
+        decision = curve.at(**{argument: json.loads(label)})
+        assert explorer.sentence == repr(decision).replace("\n", " ")
+    assert "<code>bought</code>" in explorer._caption.value
+    assert "`" not in explorer._caption.value + explorer._picture.value
+    assert decision.fraction == 1 or decision.budget > 0.99 * curve.to_frame()["budget"].max()
+
+
+@pytest.mark.parametrize(
+    ("how", "name"), [({"estimator": "auto"}, "auto"), ({"estimator": "beta", "beta": 4}, "beta=4")]
+)
+def test_explore_opens_on_the_estimator_that_is_named(how, name):
+    explorer = widgets.explore(Village(0).data, **ROLES | how)
+    assert explorer.controls["estimator"].value == name and "<img" in explorer._picture.value
+
+
+@pytest.mark.parametrize("name", ["simulator", "uncertainty"])
+def test_wild_lines_stay_inside_the_axis(name):
+    explorer = WIDGETS[name]()
+    values = {key: control.value for key, control in explorer.controls.items()}
+    chart, _ = explorer._draw(**values | {"n_items": 9, "n_buyers": 500})
+    gains = [row["gain"] for row in chart["data"]["values"]]
+    low, high = chart["layer"][-1]["encoding"]["y"]["scale"]["domain"]
+    assert low <= min(gains) and max(gains) <= high and max(gains) - min(gains) > 0.4
