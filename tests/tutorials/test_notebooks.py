@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jupytext
 import nbformat
 import pytest
 
@@ -44,6 +45,28 @@ def test_every_exercise_is_blank_in_its_lesson_and_passes_in_its_solution():
     assert sorted(re.findall(r"○ Exercise (\S+) is not answered", lessons)) == sorted(EXERCISES)
     assert sorted(re.findall(r"✓ Exercise (\S+) is correct", solutions)) == sorted(EXERCISES)
     assert all(f"{lesson}.2" in EXERCISES for lesson in range(1, 18) if lesson != 12)
+
+
+def test_a_worked_notebook_repeats_no_picture_and_can_take_each_from_its_lesson():
+    pictures = runpy.run_path(str(TUTORIALS / "source" / "pictures.py"))
+    for path in TUTORIALS.glob("solutions/*.ipynb"):
+        worked, lesson = nbformat.read(path, 4), nbformat.read(TUTORIALS / path.name, 4)
+        own, lessons = (set(re.findall(r"iVBOR[\w+/]+", str(each))) for each in (worked, lesson))
+        assert not own & lessons
+        pictures["take_from_lesson"](worked, lesson)
+        assert "The picture is saved" not in str(worked)
+        pictures["leave_to_lesson"](worked, lesson, path.name)
+        assert worked == nbformat.read(path, 4)
+
+
+def test_a_lesson_names_the_controls_that_combine_on_the_site():
+    site = runpy.run_path(str(TUTORIALS / "source" / "website.py"))
+    cell = jupytext.reads('```python together=["b c"]\nwidgets.x()\n```', fmt="md").cells[0]
+    groups = site["groups_of"](["a", "b", "c"], [9, 4, 5], cell.metadata["together"])
+    positions = site["positions_of"]((0, 0, 0), [9, 4, 5], groups)
+    assert len(positions) == 4 * 5 + 8 and (0, 3, 4) in positions and (8, 0, 0) in positions
+    with pytest.raises(ValueError, match="'d', but the controls are"):
+        site["groups_of"](["a", "b"], [2, 2], ["a d"])
 
 
 def test_nbval_fails_when_an_estimator_is_broken(tmp_path):

@@ -1,5 +1,7 @@
 """The static site, built afresh and read in Chromium from a plain file server."""
 
+import inspect
+import re
 import subprocess
 import sys
 import threading
@@ -7,8 +9,11 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import nbformat
 import pytest
 from playwright.sync_api import expect
+
+import qinikit
 
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("site")]  # built once
 SOURCE = Path(__file__).parents[2] / "tutorials" / "source"
@@ -100,4 +105,51 @@ def test_each_lesson_links_to_its_notebook(site):
         assert f'href="notebooks/{notebook.name}"' in (folder / f"{notebook.stem}.html").read_text(
             "utf-8"
         )
-        assert (folder / "notebooks" / notebook.name).read_bytes() == notebook.read_bytes()
+        downloaded = nbformat.read(folder / "notebooks" / notebook.name, 4)
+        nbformat.validate(downloaded)
+        for cell, original in zip(downloaded.cells, nbformat.read(notebook, 4).cells, strict=True):
+            diagrams = re.findall(r"\(figures/(\w+)\.svg", original.source)
+            assert list(cell.pop("attachments", [])) == [f"{name}.png" for name in diagrams]
+            cell.source = re.sub(r"attachment:(\w+)\.png", r"figures/\1.svg", cell.source)
+            assert cell == original
+
+
+@pytest.mark.parametrize(
+    ("lesson", "labels"),
+    [
+        ("06", ["Order β", "Buyers"]),
+        ("09", ["Buyers, N", "Items per buyer, M"]),
+        ("09", ["Buyers, N", "Sample number"]),
+        ("11", ["Estimator", "Centre the outcome"]),
+    ],
+)
+def test_the_controls_that_a_lesson_asks_to_move_together_stay_put(page, site, lesson, labels):
+    page.goto(f"{site[1]}{next(SOURCE.glob(f'{lesson}*.md')).stem}.html")
+    explorer = page.locator(".explorer", has_text=labels[0])
+    controls = [explorer.get_by_label(label, exact=True) for label in labels]
+    state = "control => [control.value, control.checked]"
+    before = [control.evaluate(state) for control in controls]
+    for control in controls:
+        control.press("Space" if control.get_attribute("type") == "checkbox" else "End")
+    assert all(c.evaluate(state) != was for c, was in zip(controls, before, strict=True))
+
+
+def test_on_a_phone_no_chart_is_shrunk_and_the_simulator_fits_the_screen(page, site):
+    page.set_viewport_size({"width": 390, "height": 800})
+    for lesson in ("00_quickstart", "08_simulator"):
+        page.goto(f"{site[1]}{lesson}.html")
+        charts = page.locator("img.chart:visible")
+        assert min(charts.evaluate_all("all => all.map(i => i.width / i.naturalWidth)")) > 0.9
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    top, chart = (page.locator(f".explorer {part}").bounding_box() for part in (".panel", "img"))
+    assert chart["y"] + chart["height"] - top["y"] < 720
+
+
+def test_the_reference_links_its_names_and_keeps_sentences_with_a_colon_whole(page, site):
+    page.goto(f"{site[1]}reference/api.html")
+    page.locator("article a[href$='#qinikit.qini']").first.click()
+    entry = page.locator("dl.function:has([id='qinikit.qini'])")
+    entry.locator("dt:has-text('Returns') + dd a").first.click()
+    beta = page.locator("[id='qinikit.QiniCurve.beta'] + dd")
+    assert page.url.endswith("#qinikit.QiniCurve")
+    assert beta.inner_text().strip() == inspect.getdoc(qinikit.QiniCurve.beta)

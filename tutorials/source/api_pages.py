@@ -50,4 +50,8 @@ def write_api(folder):
     (folder / "api").mkdir()
     for name, text in pages.items():
         (folder / "api" / f"{name}.rst").write_text(text, encoding="utf-8")
+    overview = folder / "reference" / "api.md"
+    title, _, rest = overview.read_text("utf-8").partition("\n")
+    links = ", ".join(f"[{name}](../api/{name}.rst)" for name in pages)
+    overview.write_text(f"{title}\n\nThe full reference: {links}.\n{rest}", "utf-8")
     return [f"api/{name}" for name in pages]

@@ -5,6 +5,12 @@
 
 Outputs are those of the saved notebooks, so run build.py first after a change. Widgets
 are drawn here, at each position of their controls. The pages make no outside request.
+
+A widget with many positions is drawn only for some groups of its controls. By default
+the first control combines with the second, and with the third. A cell can name its own
+groups, by the keys of the widget's `controls`:
+
+    ```python together=["n_buyers n_items", "estimator sample"]
 """
 
 import argparse
@@ -18,14 +24,16 @@ import sys
 import tempfile
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
-from itertools import product
+from itertools import chain, product
 from math import prod
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parent
 TUTORIALS = SOURCE.parent
-#: Past this many positions, a widget's controls move one at a time.
+#: Past this many positions, only some of a widget's controls combine.
 MOST_POSITIONS = 100
+#: A screen up to this many pixels wide gets the narrow layout of each chart.
+PHONE = 640
 MARK = ".qinikit-site"
 REFERENCE = ["glossary", "api", "output", "designs", "estimators", "formula", "input"]
 
@@ -59,42 +67,81 @@ def control_html(control, labels, start, name):
     return f'<div class="control"><label for="{name}">{label}</label>{field}</div>'
 
 
-def widget(explorer, name, files):
+def groups_of(names, sizes, together):
+    """The groups of controls that combine, each as a list of places among `names`."""
+    for name in " ".join(together).split():
+        if name not in names:
+            raise ValueError(f"together= names {name!r}, but the controls are {names}.")
+    if prod(sizes) <= MOST_POSITIONS:
+        return [list(range(len(names)))]
+    named = [[names.index(name) for name in group.split()] for group in together]
+    return named or [[0, other] for other in range(1, min(3, len(names)))]
+
+
+def positions_of(start, sizes, groups):
+    """Each control alone and each group together, with the others where they start."""
+    return dict.fromkeys(
+        chain.from_iterable(
+            product(
+                *(range(n) if i in group else [start[i]] for i, n in enumerate(sizes))
+            )
+            for group in [*groups, *([i] for i in range(len(sizes)))]
+        )
+    )
+
+
+def picture(wide, narrow, words):
+    return (
+        f'<picture><source media="(max-width: {PHONE}px)" srcset="{narrow}">'
+        f'<img class="chart" src="{wide}" alt="{html.escape(words)}"></picture>'
+    )
+
+
+def widget(explorer, name, files, together=()):
     """Draw it at each position, and give the controls that swap those pictures."""
+    from qinikit._display.html import prose
+
     controls = list(explorer.controls.values())
     options = [options_of(control) for control in controls]
     start = tuple(
         [value for _, value in own].index(control.value)
         for control, own in zip(controls, options, strict=True)
     )
-    ranges = [range(len(own)) for own in options]
-    together = prod(map(len, ranges)) <= MOST_POSITIONS
-    positions = product(*ranges)
-    if not together:
-        positions = dict.fromkeys(
-            (*start[:i], at, *start[i + 1 :])
-            for i, own in enumerate(ranges)
-            for at in own
-        )
+    sizes = [len(own) for own in options]
+    groups = groups_of(list(explorer.controls), sizes, together)
     views = {}
-    for position in positions:
+    for position in positions_of(start, sizes, groups):
         values = [own[at][1] for own, at in zip(options, position, strict=True)]
-        svg, sentence = explorer._seen(*values)
-        key = "-".join(map(str, position))
-        views[key] = [files.save(f"{name}-{key}.svg", svg) if svg else "", sentence]
+        key, (svg, sentence) = "-".join(map(str, position)), explorer._seen(*values)
+        pictures = ["", ""]
+        if svg:
+            pictures = files.chart(
+                f"{name}-{key}", svg, explorer._seen(*values, narrow=True)[0]
+            )
+        views[key] = [*pictures, prose(sentence)]
     labels = [[label for label, _ in own] for own in options]
     panel = "".join(
         control_html(*parts, f"{name}-control-{i}")
         for i, parts in enumerate(zip(controls, labels, start, strict=True))
     )
     data = html.escape(json.dumps({"views": views, "labels": labels, "start": start}))
-    image, sentence = map(html.escape, views["-".join(map(str, start))])
-    note = "On this page one control moves at a time. In the notebook they combine."
+    wide, narrow, sentence = views["-".join(map(str, start))]
+    note = ""
+    if len(views) < prod(sizes):
+        combined = "; ".join(
+            " with ".join(f"“{html.escape(controls[i].description)}”" for i in group)
+            for group in groups
+        )
+        note = (
+            f"<small>On this page these controls combine: {combined}. Any other move "
+            "puts some controls back. In the notebook they all combine.</small>"
+        )
+    many = " many" if len(controls) > 6 else ""
     return raw(
-        f'<div class="explorer" data-explorer="{data}"><div class="panel">{panel}</div>'
-        f'<img src="{image}" alt="{sentence}"><p aria-live="polite">{sentence}</p>'
-        + f"<small>{note}</small>" * (not together)
-        + "</div>"
+        f'<div class="explorer" data-explorer="{data}">'
+        f'<div class="panel{many}">{panel}</div>'
+        + picture(wide, narrow, explorer.sentence.replace("`", ""))
+        + f'<p aria-live="polite">{sentence}</p>{note}</div>'
     )
 
 
@@ -108,22 +155,30 @@ class Files:
         (self.folder / name).write_bytes(data)
         return f"pictures/{name}"
 
+    def chart(self, name, wide, narrow):
+        return [self.save(f"{name}.svg", wide), self.save(f"{name}-narrow.svg", narrow)]
 
-def output_markup(output, name, files):
+
+def in_room(spec, pixels):
+    """A live chart as SVG, as it would draw itself in a container of that width."""
     import vl_convert
 
+    params = json.dumps(spec.get("params", []))
+    params = json.loads(params.replace("containerSize()[0]", str(pixels)))
+    return vl_convert.vegalite_to_svg(spec | {"params": params})
+
+
+def output_markup(output, name, files):
     from qinikit._display.render import VEGA_LITE
 
     data = output.get("data", {})
     if "text/html" in data:
         return raw(f'<div class="result">{data["text/html"]}</div>')
     if VEGA_LITE in data:
-        spec = {k: v for k, v in data[VEGA_LITE].items() if k != "params"}
-        image = files.save(f"{name}.svg", vl_convert.vegalite_to_svg(spec))
-        title = spec.get("title", {})
-        words = title.get("text", "Chart") if isinstance(title, dict) else title
-        words = html.escape(" ".join(words) if isinstance(words, list) else words)
-        return raw(f'<img class="chart" src="{image}" alt="{words}">')
+        wide, narrow = (in_room(data[VEGA_LITE], pixels) for pixels in (790, 360))
+        heading = re.search(r"aria-label=\"Title text '(.*?)'\"", wide)
+        words = html.unescape(heading[1]) if heading else "Chart"
+        return raw(picture(*files.chart(name, wide, narrow), words))
     if "image/png" in data:
         image = files.save(f"{name}.png", base64.b64decode(data["image/png"]))
         return raw(f'<img class="chart" src="{image}" alt="Chart">')
@@ -150,6 +205,8 @@ def lesson(source, folder):
     cells = jupytext.reads(source.read_text(encoding="utf-8"), fmt="md").cells
     worked = TUTORIALS / "solutions" / f"{source.stem}.ipynb"
     saved = nbformat.read(worked if worked.exists() else TUTORIALS / worked.name, 4)
+    take_from_lesson = runpy.run_path(str(SOURCE / "pictures.py"))["take_from_lesson"]
+    take_from_lesson(saved, nbformat.read(TUTORIALS / worked.name, 4))
     saved_cells, files, parts = iter(saved.cells), Files(folder), []
     names, waiting, folded = {}, [], False
     for index, cell in enumerate(cells):
@@ -178,7 +235,8 @@ def lesson(source, folder):
             if not last.endswith("()"):  # it shows what the earlier cells made
                 exec("\n".join(waiting + before), names)
                 waiting = []
-            parts.append(widget(eval(last, names), name, files))
+            together = cell.metadata.get("together", ())
+            parts.append(widget(eval(last, names), name, files, together))
     title, _, rest = parts[0].partition("\n")
     parts[0] = f"{title}\n\n{to_run(source.stem)}\n{rest}"
     write_page(folder / source.name, "\n\n".join(parts + ["</details>"] * folded))
@@ -190,6 +248,23 @@ def to_run(stem):
         "run it and do the exercises. In a clone of qinikit, run <code>pip install "
         '".[tutorials]"</code>, then <code>jupyter lab</code>, and open it.</p>'
     )
+
+
+def with_diagrams(path):
+    """A notebook's text with its diagrams inside, as a download comes alone."""
+    import nbformat
+    import vl_convert
+
+    notebook = nbformat.read(path, 4)
+    for cell in notebook.cells:
+        for file in re.findall(r"\]\((figures/\w+\.svg)\)", cell.source):
+            # JupyterLab shows no SVG that is attached.
+            png = vl_convert.svg_to_png((TUTORIALS / file).read_text("utf-8"), 1.5)
+            name = f"{Path(file).stem}.png"
+            attached = {"image/png": base64.b64encode(png).decode()}
+            cell.setdefault("attachments", {})[name] = attached
+            cell.source = cell.source.replace(f"]({file})", f"](attachment:{name})")
+    return nbformat.writes(notebook) + "\n"
 
 
 def write_page(path, text):
@@ -234,7 +309,8 @@ def build(out):
             write_page(folder / page.relative_to(TUTORIALS), page.read_text("utf-8"))
         (folder / "extra" / "notebooks").mkdir(parents=True)
         for notebook in TUTORIALS.glob("[0-9]*.ipynb"):
-            shutil.copy(notebook, folder / "extra" / "notebooks")
+            download = folder / "extra" / "notebooks" / notebook.name
+            download.write_text(with_diagrams(notebook), encoding="utf-8")
         index = (SOURCE / "index.md").read_text("utf-8")
         write_page(folder / "index.md", index + contents(write_api(folder)))
         sources = sorted(SOURCE.glob("[0-9]*.md"))
