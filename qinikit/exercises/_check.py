@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from qinikit._errors import listing, one_of
-from qinikit.exercises import _designs, _foundations, _practice
+from qinikit.exercises import _cases, _designs, _foundations, _practice
 from qinikit.exercises._exercise import Exercise
 from qinikit.exercises._in_words import IN_WORDS
 
-EXERCISES = _foundations.EXERCISES | _practice.EXERCISES | _designs.EXERCISES
+EXERCISES = _foundations.EXERCISES | _practice.EXERCISES | _designs.EXERCISES | _cases.EXERCISES
 
 
 @dataclass(frozen=True, repr=False)

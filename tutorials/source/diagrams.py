@@ -74,18 +74,55 @@ def cluster():
     save("cluster", 720, 200, [*parts, text(360, 172, note)])
 
 
-def matches():
+POLICY = (1, 0, 1)
+
+
+def eight_ways(name, weight_of, note):
+    """The weight that an estimator gives each way that three fair coins can fall."""
     parts = [text(55, 20, "policy"), text(430, 20, "the eight ways for three coins")]
-    policy = (1, 0, 1)
-    columns = [(55, policy)]
+    columns = [(55, POLICY)]
     columns += [(160 + 76 * i, w) for i, w in enumerate(product([0, 1], repeat=3))]
     for index, (x, way) in enumerate(columns):
-        parts.append(box(x, 90, 50, 106, fill=PALE if way == policy else "white"))
+        parts.append(box(x, 90, 50, 106, fill=PALE if weight_of(way) else "white"))
         parts += [item(x, 57 + 33 * row, w) for row, w in enumerate(way)]
-        weight = "weight" if not index else "8" if way == policy else "0"
-        parts.append(text(x, 162, weight))
+        weight = str(weight_of(way)).replace("-", "−")
+        parts.append(text(x, 162, weight if index else "weight"))
+    save(name, 730, 210, [*parts, text(365, 192, note)])
+
+
+def matches():
     note = "One way in eight matches, so a buyer who got it stands for eight."
-    save("matches", 730, 210, [*parts, text(365, 192, note)])
+    eight_ways("matches", lambda way: 8 if way == POLICY else 0, note)
+
+
+def fractional():
+    def weight_of(way):
+        return 4 if way[0] == POLICY[0] and sum(way) == sum(POLICY) else 0
+
+    note = "For the top item, two ways are right: they discount it and one other."
+    eight_ways("fractional", weight_of, note)
+
+
+def additive():
+    def weight_of(way):
+        return 1 + sum(1 if way[j] == POLICY[j] else -1 for j in range(3))
+
+    note = "The weight rises in even steps with the number of items that match."
+    eight_ways("additive", weight_of, note)
+
+
+def shared_credit():
+    parts = [
+        box(85, 80, 150, 54, "the search drew\na high share", PALE),
+        arrow("M160 70L248 40"),
+        arrow("M160 90L248 120"),
+        box(335, 35, 170, 44, "our hotel's badge"),
+        box(335, 125, 170, 44, "a rival's badge"),
+        arrow("M420 120L508 90"),
+        box(585, 80, 150, 54, "the search's\ntotal rises", PALE),
+    ]
+    note = "Our badge does nothing here, yet it goes with a high total."
+    save("shared_credit", 670, 195, [*parts, text(335, 175, note)])
 
 
 def cross_fitting():
@@ -187,5 +224,7 @@ def allowance():
 
 
 if __name__ == "__main__":
-    for draw in (cluster, matches, cross_fitting, which_call, allowance):
+    weights = (matches, fractional, additive)
+    others = (cluster, shared_credit, cross_fitting, which_call, allowance)
+    for draw in weights + others:
         draw()
