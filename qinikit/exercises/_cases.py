@@ -12,7 +12,7 @@ from qinikit.exercises._exercise import Exercise
 @cache
 def _se_of_badges(unit: str | None = "listing", below: int = 100) -> float:
     rng = np.random.default_rng(1)
-    has_badge, appeal = rng.random(300) < 0.5, rng.beta(1, 9, 300)
+    has_badge, appeal = rng.permutation(300) < 150, rng.beta(1, 9, 300)
     listing = rng.integers(300, size=60_000)
     shown = pd.DataFrame({"visit": np.repeat(range(20_000), 3), "listing": listing})
     shown["badge"] = has_badge[listing]

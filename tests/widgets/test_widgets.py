@@ -82,7 +82,7 @@ def test_explore_opens_on_the_estimator_that_is_named(how, name):
 def test_wild_lines_stay_inside_the_axis(name):
     explorer = WIDGETS[name]()
     values = {key: control.value for key, control in explorer.controls.items()}
-    chart, _ = explorer._draw(**values | {"n_items": 9, "n_buyers": 500})
+    chart, _ = explorer._draw(**values | {"n_items": 9, "n_buyers": 500, "sample": 2})
     gains = [row["gain"] for row in chart["data"]["values"]]
     low, high = chart["layer"][-1]["encoding"]["y"]["scale"]["domain"]
     assert low <= min(gains) and max(gains) <= high and max(gains) - min(gains) > 0.4
