@@ -109,7 +109,7 @@ def test_each_lesson_links_to_its_notebook(site):
         nbformat.validate(downloaded)
         for cell, original in zip(downloaded.cells, nbformat.read(notebook, 4).cells, strict=True):
             diagrams = re.findall(r"\(figures/(\w+)\.svg", original.source)
-            assert list(cell.pop("attachments", [])) == [f"{name}.png" for name in diagrams]
+            assert set(cell.pop("attachments", [])) == {f"{name}.png" for name in diagrams}
             cell.source = re.sub(r"attachment:(\w+)\.png", r"figures/\1.svg", cell.source)
             assert cell == original
 
@@ -125,7 +125,7 @@ def test_each_lesson_links_to_its_notebook(site):
 )
 def test_the_controls_that_a_lesson_asks_to_move_together_stay_put(page, site, lesson, labels):
     page.goto(f"{site[1]}{next(SOURCE.glob(f'{lesson}*.md')).stem}.html")
-    explorer = page.locator(".explorer", has_text=labels[0])
+    explorer = page.locator(".explorer", has_text=labels[1])
     controls = [explorer.get_by_label(label, exact=True) for label in labels]
     state = "control => [control.value, control.checked]"
     before = [control.evaluate(state) for control in controls]

@@ -12,6 +12,7 @@ import qinikit
 
 project = html_title = "qinikit"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+napoleon_google_docstring = False  # a second pass would undo `_before_napoleon`
 smartquotes = False  # quotation marks in the reference are Python's
 default_role = "code"
 autodoc_typehints = "none"  # each argument's entry gives its type in words
