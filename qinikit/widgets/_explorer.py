@@ -43,8 +43,9 @@ _STYLE = """
   .qinikit-controls .widget-toggle-buttons { flex-wrap: wrap !important }
 }
 """
-#: JupyterLab leaves an output like this where a saved widget's kernel is gone.
-_DEAD = ".jp-OutputArea-child:has(.jp-OutputArea-output.jupyter-widgets:not(:has(*)))"
+#: JupyterLab leaves an output like this where a saved widget's kernel is gone. A browser ignores
+#: a rule in which one :has() is inside another.
+_DEAD = ".jp-OutputArea-child:has(> .jupyter-widgets):not(:has(.jupyter-widgets > *))"
 _STAND_IN = f"""<style>
 {_DEAD}:has(+ * .qinikit-stand-in) {{ display: none }}
 {_DEAD} + * .qinikit-stand-in div {{ display: block !important }}
