@@ -1,11 +1,13 @@
 """The exercises on lesson 13's worked cases. The data are drawn as the lesson draws them."""
 
+import warnings
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from qinikit._analyses.value import value
+from qinikit._errors import QiniWarning
 from qinikit.exercises._exercise import Exercise
 
 
@@ -18,7 +20,9 @@ def _se_of_badges(unit: str | None = "listing", below: int = 100) -> float:
     shown["badge"] = has_badge[listing]
     shown["ordered"] = rng.random(60_000) < appeal[listing]
     formula = f"ordered ~ treat(badge) + policy(listing < {below}) + cluster(visit)"
-    return value(shown, formula, unit=unit, propensity=0.5, model="mean", per=1000).gain.se
+    # Leaving out the unit earns a warning, which a student who did not must not see.
+    with warnings.catch_warnings(action="ignore", category=QiniWarning):
+        return value(shown, formula, unit=unit, propensity=0.5, model="mean", per=1000).gain.se
 
 
 @cache
