@@ -33,8 +33,8 @@ def test_every_released_name_keeps_its_arguments_their_order_and_their_defaults(
     ("call", "without"),
     [
         (qinikit.compare, ()),
-        (qinikit.value, ("n_points", "max_budget", "ties")),
-        (qinikit.diagnose, ("estimator", "beta")),
+        (qinikit.value, ("n_points", "slots", "max_budget", "ties")),
+        (qinikit.diagnose, ("estimator", "beta", "slots")),
     ],
 )
 def test_the_other_calls_show_the_arguments_that_they_share_with_qini(call, without, released):

@@ -76,9 +76,9 @@ def measured_size(evidence: Sequence[Evidence], centre: float, spread: float) ->
     return float(np.exp(posterior @ np.log(sizes) / posterior.sum()))
 
 
-def _measured_cuts(cuts: Cuts) -> Ints:
+def _measured_cuts(layout: Layout) -> Ints:
     """The cuts of the ranking at which the targeting is measured. One policy has only its own."""
-    fractions, ranking = cuts.fractions, cuts.layout.ranking
+    fractions, ranking = layout.fractions, layout.ranking
     wanted = np.multiply(tuning.TARGETING_FRACTIONS, fractions[-1])
     points = 1 + np.abs(fractions[1:] - wanted[:, None]).argmin(axis=1)
     return np.unique(np.where(ranking.share >= 0.5, ranking.high, ranking.low)[points])
@@ -86,14 +86,14 @@ def _measured_cuts(cuts: Cuts) -> Ints:
 
 @summed
 def _prior_sums(
-    assignment: Assignment, ridge: Ridge, layout: Layout, response: Floats, cuts: Ints
+    assignment: Assignment, ridge: Ridge, layout: Layout, response: Floats
 ) -> dict[str, Any]:
     """The sums over clusters that a prior is set from.
 
     `powers` has the sums and the sums of squares of the totals, and then of each effect's terms.
     `first step` has the change from no treated unit to one, times its precision; and the precision.
     """
-    experiment, sums = assignment.experiment, dict[str, Any]()
+    experiment, cuts, sums = assignment.experiment, _measured_cuts(layout), dict[str, Any]()
     y, weights = experiment.weighted(response), experiment.unit_weights
     for block in layout.blocks:
         totals, k = block.total(y), experiment.treated[block.rows].sum(axis=0)
@@ -140,7 +140,7 @@ def measure_prior(
         if estimator.by_unit:
             totals_by_arm, units_by_arm = _arm_sums(experiment, y)
             y = _less_arm_means(experiment, y, totals_by_arm / np.maximum(units_by_arm, 1e-300))
-        sums = _prior_sums(analysis.assignment, ridge, cuts.layout, y, _measured_cuts(cuts))
+        sums = _prior_sums(analysis.assignment, ridge, cuts.layout, y)
     means, squares = sums["powers"] / n
     if not (np.isfinite(squares).all() and squares[0] > 1e-280):
         # Nothing varies; or else it is too large or too small, which is refused with the curve.

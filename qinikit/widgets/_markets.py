@@ -64,15 +64,10 @@ def uncertainty() -> Explorer:
         }
         title = "One experiment's curve, its 95% interval and its random baseline"
         inside = truth["gain"].between(frame["lower"], frame["upper"])[1:]
-<<<<<<< HEAD
         edge = (fit.gain - random_baseline(fit).gain).area
-        return charts.curves(frames, title, y_title=PURCHASES, y_domain=(-0.1, 0.3)), (
-=======
-        edge = area_difference(fit.gain, random_baseline(fit).gain).estimate()
         return charts.curves(
             frames, title, y_title=PURCHASES, y_domain=holding(frames, -0.1, 0.3)
         ), (
->>>>>>> site
             f"The interval holds the truth at {inside.sum()} of {len(inside)} points. Area above "
             f"the random baseline: {edge!r}. {' '.join(map(str, fit.cautions))}"
         )

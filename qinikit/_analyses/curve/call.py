@@ -279,8 +279,14 @@ class QiniCurve:
             warn(self._fit.cautions[:1])
         return bin_frame(self._fit, n_bins)
 
+    @documented(like=bins)
     def plot_bins(self, n_bins: int = 10) -> alt.LayerChart:
-        """Draw `bins` as bars, each with its interval."""
+        """Draw `bins` as bars, each with its interval.
+
+        Returns
+        -------
+        altair.LayerChart
+        """
         return altair_chart(bin_chart(self._fit, n_bins))
 
     def random_baseline(self) -> Baseline:

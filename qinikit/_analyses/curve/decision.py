@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from decimal import ROUND_FLOOR, Decimal
 from typing import Any
 
@@ -127,11 +127,20 @@ class Decision(Estimate):
     near_best: tuple[float, float] | None = None
     slots: int | None = None
     _rule: Rule | None = field(default=None, compare=False)
-    #: Where it was read. The decision that a user gets has its two fields below instead.
-    _point: CurvePoint | None = field(default=None, compare=False)
-    #: Until they are read, these keep the curve's data in memory.
-    _ratios: Deferred[Ratios] | None = field(default=None, compare=False)
+    #: The answer in the user's own words. Until it is read, it keeps the curve's data in memory.
     _text: LazyText | str = field(default="", init=False, compare=False)
+    #: Where it was read. The decision that a user gets has only the ratios, which it reads once.
+    _point: InitVar[CurvePoint | None] = field(default=None, kw_only=True)
+    _ratios: InitVar[Deferred[Ratios] | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, *private: Any) -> None:
+        vars(self).update(zip(("_p_value", "_point", "_ratios"), private, strict=True))
+
+    @property
+    def _read_at(self) -> CurvePoint:
+        if (point := vars(self)["_point"]) is None:
+            raise QiniError("This decision comes from no curve. Get one from curve.at(...).")
+        return point
 
     @property
     def relative(self) -> Estimate:
@@ -156,11 +165,9 @@ class Decision(Estimate):
         return self._read_ratios().per_cost
 
     def _read_ratios(self) -> Ratios:
-        if self._ratios is not None:
-            return self._ratios.read()
-        if self._point is None or self.cost is None:
-            raise QiniError("This decision comes from no curve. Get one from curve.at(...).")
-        return ratios_of(self, self.cost, self._point)
+        if (ratios := vars(self)["_ratios"]) is not None:
+            return ratios.read()
+        return ratios_of(self, self.cost or known_exactly(self.budget, self.level), self._read_at)
 
     def __repr__(self) -> str:
         if self._text:
@@ -393,8 +400,7 @@ def ranked_decisions(
 
 def paired_difference(first: Decision, second: Decision) -> tuple[Estimate, Intervals]:
     """The gain of one decision less that of another on the same clusters, and its `Intervals`."""
-    a, b = first._point, second._point
-    assert a is not None and b is not None
+    a, b = first._read_at, second._read_at
     intervals = (a.gain - b.gain).intervals
     gap = intervals.estimate(a.scale)
     if not (a.slope or b.slope):

@@ -237,11 +237,10 @@ def next_step(fit: Fit, decision: Decision, per: Any) -> Decision | None:
 
 def _too_few_match(gain: Decision) -> bool:
     """Whether cluster IPW would warn of this very policy, if it were asked for that alone."""
-    assert gain._point is not None
-    fit = gain._point.fit
+    fit, point = gain._read_at.fit, gain._read_at.index
     if fit.analysis.assignment.assigns_whole_policies or fit.analysis.same_total is not None:
         return False
-    return bool(fit.gain.intervals.too_few[gain._point.index])
+    return bool(fit.gain.intervals.too_few[point])
 
 
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
