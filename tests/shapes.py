@@ -133,6 +133,37 @@ class Shape:
         return np.array(values) - values[0]
 
 
+#: A cluster's expected total, from how far its hotels and its flats each are from saturation.
+KINDS = {
+    "hotels and flats": lambda hotels, flats: 2.8 * hotels + flats,
+    "one of each kind": lambda hotels, flats: 3.8 * hotels * flats,
+}
+
+
+class Kinds:
+    """Five hotels and five flats, with diminishing returns within each kind.
+
+    The score `s` puts the hotels first, and `rival` is noise.
+    """
+
+    def __init__(self, seed, kind, shares=FIVE, n=20_000):
+        rng, self.kind = np.random.default_rng(seed), kind
+        w = rng.random((n, 10)) < rng.choice(shares, (n, 1))
+        y = self.totals(w)[:, None] / 10 + 0.2 * rng.normal(size=w.shape)
+        s, rival = (np.arange(10) < 5) + rng.random(w.shape), rng.random(w.shape)
+        columns = {"c": np.arange(w.size) // 10, "w": 1 * w, "y": y, "s": s, "rival": rival}
+        self.data = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
+
+    def totals(self, w):
+        return KINDS[self.kind](*-np.expm1(-1.2 * w.reshape(-1, 2, 5).sum(axis=2).T))
+
+    def truth(self, score="s"):
+        """At 0, 0.1 … 1."""
+        score = self.data[score].to_numpy()
+        cuts = np.quantile(score, np.linspace(0.9, 0, 10))
+        return np.array([self.totals(score >= cut).mean() for cut in (np.inf, *cuts)])
+
+
 #: What a farmer gains from the others, given their treated share t, and that of the 3 leaders.
 SPILLOVERS = {
     "linear": lambda w, t, leaders: 4 * t,

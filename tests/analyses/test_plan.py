@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import qinikit
@@ -48,8 +49,10 @@ def test_the_clusters_needed_give_the_precision():
     plan = qinikit.plan(sizes=6, sd=1, precision=0.1, effect=0.3)
     assert plan.design == Saturation(FIVE) and 'estimator="auto"' in plan.recommendation
     row = plan.table.set_index(["design", "estimator"]).loc[repr(plan.design), "regression"]
-    df = Shape(0, "additive", n=int(row["clusters_needed"]), size=6).data
-    found = df.qini(FORMULA, design=plan.design, estimator="auto", n_points=10).to_frame()[1:]
+    # One experiment's margin follows the sizes that it measures, so it varies by about a seventh.
+    trials = (Shape(seed, "additive", int(row["clusters_needed"]), 6).data for seed in range(4))
+    how = {"design": plan.design, "estimator": "auto", "n_points": 10}
+    found = pd.concat(df.qini(FORMULA, **how).to_frame()[1:] for df in trials)
     assert (found["upper"] - found["gain"]).mean() == pytest.approx(0.1, rel=0.15)
 
 

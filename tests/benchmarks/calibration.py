@@ -1,6 +1,6 @@
 """Do the intervals, tests and choices do what they promise? By simulation.
 
-    python -m tests.benchmarks.calibration [--most REPETITIONS] [section ...]
+    python -m tests.benchmarks.calibration [--most REPETITIONS] [--jobs PROCESSES] [section ...]
 
 tutorials/reference/uncertainty.md has the current figures.
 """
@@ -17,17 +17,19 @@ from joblib import Parallel, delayed
 from sklearn.tree import DecisionTreeRegressor
 
 import qinikit
-from qinikit._core.auto import FLEXIBLE
 from tests.plain import FORMULA, frame
+from tests.random_worlds import COINS, FAMILIES, FIRST_UNSEEN, SCORES, RandomWorld
 from tests.shapes import (
     FIVE,
     HELD_OUT,
+    KINDS,
     MIRROR,
     MORE,
     SHAPES,
     SPILLOVERS,
     TURNING,
     FieldTrial,
+    Kinds,
     Listings,
     Shape,
 )
@@ -37,6 +39,7 @@ from tests.worlds import ROLES, Shop, Village, area, coverage_of, covers
 REPETITIONS = 1_000
 #: A cap on every section's repetitions, for a quicker run.
 most = REPETITIONS
+jobs = -1
 
 #: Each world with an estimator that is unbiased in it.
 UNBIASED = {
@@ -55,9 +58,13 @@ def _quietly(once, seed):
         return once(seed)
 
 
-def repeat(once, repetitions=REPETITIONS):
-    seeds = range(min(repetitions, most))
-    return pd.DataFrame(Parallel(-1)(delayed(_quietly)(once, seed) for seed in seeds))
+def repeat(once, repetitions=REPETITIONS, first=0):
+    seeds = range(first, first + min(repetitions, most))
+    return pd.DataFrame(Parallel(jobs)(delayed(_quietly)(once, seed) for seed in seeds))
+
+
+#: For the penalised estimators, whose constants were chosen on the seeds before these.
+repeat_unseen = partial(repeat, first=FIRST_UNSEEN)
 
 
 FIFTEEN = [
@@ -65,7 +72,7 @@ FIFTEEN = [
     *("additive", "complements", "threshold", "ragged", "worst spoils it", "best pair"),
     *MORE,
 ]
-AUTO_WORLDS = [*FIFTEEN, "first one counts", "any one"]
+NAMED = [*FIFTEEN, "first one counts", "any one", *TURNING, *MIRROR, *HELD_OUT]
 SETTINGS = list(product([(100_000, 11), (20_000, 5)], [FIVE, [0.5]]))
 
 
@@ -89,73 +96,160 @@ def _drawn(kind, n, size, shares, seed):
     return df, truth("s")[1:]
 
 
-def _judged(curve, truth):
-    frame, size = curve.to_frame()[10::10], np.abs(truth).mean()
+def _judged(curve, truth, scale=None):
+    """At the ten tenths. The error and the margin are over `scale`, or else the mean true gain."""
+    frame, scale = curve.to_frame(), scale or np.abs(truth).mean()
+    frame = frame[len(frame) // 10 :: len(frame) // 10]
     return {
-        "error": np.mean((frame["gain"] - truth) ** 2) / size**2,
-        "coverage": ((frame["lower"] <= truth) & (truth <= frame["upper"])).mean(),
-        "towards 0": (frame["gain"] - frame["lower"]).mean() / size,
-        "away": (frame["upper"] - frame["gain"]).mean() / size,
+        "held": ((frame["lower"] <= truth) & (truth <= frame["upper"])).to_numpy(),
+        "error": np.mean((frame["gain"] - truth) ** 2) / scale**2,
+        "margin": (frame["upper"] - frame["lower"]).mean() / 2 / scale,
+        "above 0": (frame["lower"] > 0).mean(),
         "chose ipw": curve.estimator == "ipw",
-        "overruled": curve._fit.estimator is FLEXIBLE,
     }
 
 
-def _in_percent(runs):
-    """Error is the RMSE along the curve over the mean true gain. Margins are medians."""
-    mean = runs.mean()
-    mean["error"] **= 0.5
-    mean[["towards 0", "away"]] = runs[["towards 0", "away"]].median()
-    return dict(100 * mean)
+def in_percent(runs):
+    """The error is a root mean square, and the margins are medians. The worst point is the tenth
+    of the curve at which the intervals held the truth least often."""
+    held, numbers = np.mean(list(runs["held"]), axis=0), runs.select_dtypes(["number", "bool"])
+    summary = {"coverage": held.mean(), "worst point": held.min()} | dict(numbers.mean())
+    summary["error"] **= 0.5
+    summary |= dict(numbers.filter(like="margin").median())
+    return {"runs": len(runs)} | {name: 100 * x for name, x in summary.items()}
 
 
-def auto_once(kind, n, size, shares, seed):
-    df, truth = _drawn(kind, n, size, shares, 100_000 * AUTO_WORLDS.index(kind) + seed)
-    design = qinikit.designs.Saturation(shares)
-    return _judged(df.qini(FORMULA, design=design, estimator="auto"), truth)
+def _two_scores(df, truths, scale, **how):
+    """The first score's curve, and the difference of the two scores' areas."""
+    how = {"estimator": "auto", "n_points": 10} | how
+    both = df.qini.compare("y ~ treat(w) + cluster(c)", score=SCORES, **how)
+    gap, true_gap = both.area_differences(*SCORES).iloc[0], area(truths[0] - truths[1])
+    return _judged(both[SCORES[0]], truths[0][1:], scale) | {
+        "difference: coverage": covers(gap, true_gap),
+        "difference: margin": (gap["upper"] - gap["lower"]) / 2 / scale,
+        "wrong winner": gap["lower"] > 0 > true_gap or gap["upper"] < 0 < true_gap,
+    }
 
 
-def _auto(settings):
-    for (n, size), shares in settings:
-        setting, rows = {"N": n, "M": size, "shares": len(shares)}, {}
-        for kind in AUTO_WORLDS:
-            rows[kind] = _in_percent(repeat(partial(auto_once, kind, n, size, shares), 100))
-            yield setting | {"world": kind} | rows[kind]
-        yield setting | {"world": "the fifteen"} | dict(pd.DataFrame(rows)[FIFTEEN].mean(axis=1))
+def random_world_once(shares, seed, draw=0, **options):
+    """Errors and margins are over the world's peak gain."""
+    world, design = RandomWorld(seed, **options), qinikit.designs.Saturation(shares)
+    truths = [world.truth(score) for score in SCORES]
+    judged = _two_scores(world.frame(shares, draw), truths, world.peak, design=design)
+    return {"family": world.family} | judged
 
 
-def auto_large():
-    return _auto(SETTINGS[:2])
+def random_worlds():
+    """150 worlds, with two experiments in each. The aim is a coverage of 96% along the curve, and
+    of 95% for the difference of two areas."""
+    for shares in (FIVE, COINS):
+        once = partial(random_world_once, shares)
+        runs = pd.concat([repeat_unseen(partial(once, draw=draw), 150) for draw in range(2)])
+        for family, of_family in [*runs.groupby("family", sort=False), ("all", runs)]:
+            yield {"shares": len(shares), "family": family} | in_percent(of_family)
 
 
-def auto_small():
-    return _auto(SETTINGS[2:])
+def two_kinds():
+    """Two kinds of unit, and a score that puts one kind first. Under five shares, the aim is a
+    coverage of 92% along the curve, and of 85% at its worst point."""
+
+    def once(kind, shares, seed):
+        world, design = Kinds(seed, kind, shares), qinikit.designs.Saturation(shares)
+        truths = [world.truth(score) for score in SCORES]
+        return _two_scores(world.data, truths, truths[0].max(), design=design)
+
+    for shares, kind in product([FIVE, COINS], KINDS):
+        runs = repeat_unseen(partial(once, kind, shares), 100)
+        yield {"shares": len(shares), "world": kind} | in_percent(runs)
 
 
-def _turning(worlds, clusters):
-    """Errors and margins are over the mean size of the true gain, which may change its sign."""
+def option_once(option, shares, seed):
+    """A random world of 10,000 clusters, in which one thing is not as in `random_worlds`."""
+    sizes = {"ragged": {"ragged": True}, "clusters of 50": {"size": 50, "n": 4_000}}
+    world = RandomWorld(seed, **{"n": 10_000} | sizes.get(option, {}))
+    rng, design = np.random.default_rng([seed, 2]), qinikit.designs.Saturation(shares)
+    df, how, peak = world.frame(shares), {"design": design}, world.peak
+    truths, cluster = [world.truth(score) for score in SCORES], df["c"].to_numpy()
+    if option == "strata":  # one stratum treats less, and has higher totals
+        fewer, stratum = np.multiply(shares, 0.6), rng.integers(0, 2, world.n)
+        share = np.where(stratum, rng.choice(fewer, world.n), rng.choice(shares, world.n))
+        df = world.frame(treated=rng.random(len(df)) < share[cluster]).assign(g=stratum[cluster])
+        df["y"] += df["g"] * world.noise / world.size
+        how = {"strata": "g", "design": {0: design, 1: qinikit.designs.Saturation(fewer)}}
+    if option == "weights":  # two in three of the clusters with strong pulls are not sampled
+        strong = world.pull.mean(axis=1) > 1
+        sampled = ~strong | (rng.random(world.n) < 1 / 3)
+        df, how["weights"] = df.assign(k=1 + 2 * strong[cluster])[sampled[cluster]], "k"
+    if option == "covariates":
+        df["x"], how["covariates"] = rng.normal(size=world.n)[cluster], "x"
+        df["y"] += 2 * world.noise * df["x"] / world.size
+    if option in ("rare events", "cost"):  # neither can fall below 0
+        least = -1 if option == "rare events" else 0
+        tenths = [[world.totals(world.top(s, k / 10)) for k in range(11)] for s in SCORES]
+        truths = ((np.array(tenths) - 5) / peak).clip(least).mean(axis=-1)
+        gains, peak = ((world.totals(df["w"]) - 5) / peak).clip(least), 1
+    if option == "rare events":  # 1% of the clusters have an event, and 2% at the peak gain
+        df["y"] = 1 * (rng.random(world.n) < 0.01 * (1 + gains))[cluster] * ~df["c"].duplicated()
+        truths, peak = 0.01 * truths, 0.01
+    if option != "cost":
+        return _two_scores(df, truths, peak, **how)
+    # The cost follows the world, and the outcome is noise.
+    paid = gains * rng.exponential(size=world.n) / np.bincount(cluster, df["w"]).clip(1)
+    df = df.assign(paid=paid[cluster] * df["w"], y=rng.normal(size=len(df)))
+    curve = df.qini(FORMULA, **how, cost="paid", estimator="auto", n_points=10)
+    costs, truth = [curve.at(fraction=k / 10).cost for k in range(1, 11)], truths[0][1:]
+    return {
+        "held": np.array([covers(*pair) for pair in zip(costs, truth, strict=True)]),
+        "error": np.mean(([cost.estimate for cost in costs] - truth) ** 2) / peak**2,
+        "margin": np.mean([cost.upper - cost.lower for cost in costs]) / 2 / peak,
+    }
 
-    def once(kind, n, size, shares, seed):
-        df, truth = _drawn(kind, n, size, shares, 100_000 * list(SHAPES).index(kind) + seed)
-        curve = df.qini(FORMULA, design=qinikit.designs.Saturation(shares), estimator="auto")
-        frame = curve.to_frame()[10::10]
-        held = ((frame["lower"] <= truth) & (truth <= frame["upper"])).to_numpy()
-        return _judged(curve, truth) | {"assumed no harm": curve._fit.assumes_no_harm, "held": held}
 
-    for (n, size), shares, kind in product(clusters, [FIVE, [0.5]], worlds):
-        runs = repeat(partial(once, kind, n, size, shares), 100)
-        worst = 100 * np.mean(list(runs.pop("held")), axis=0).min()
-        setting = {"N": n, "M": size, "shares": len(shares), "world": kind}
-        yield setting | _in_percent(runs) | {"worst point": worst}
+def options():
+    names = ["ragged", "clusters of 50", "strata", "weights", "covariates", "rare events", "cost"]
+    for option, shares in product(names, [FIVE, COINS]):
+        runs = repeat_unseen(partial(option_once, option, shares), 6 * len(FAMILIES))
+        yield {"option": option, "shares": len(shares)} | in_percent(runs)
 
 
-def turning_small():
-    """The aim is a coverage of 92% along the curve, and of 80% at its worst point."""
-    return _turning(TURNING | MIRROR | HELD_OUT, [(10_000, 5)])
+def _named(worlds, n, size):
+    """The aim is a coverage of 90% along the curve, but for the mirror image under coins."""
+
+    def once(kind, shares, seed):
+        df, truth = _drawn(kind, n, size, shares, 100_000 * NAMED.index(kind) + seed)
+        design = qinikit.designs.Saturation(shares)
+        return _judged(df.qini(FORMULA, design=design, estimator="auto"), truth)
+
+    for shares, kind in product([FIVE, COINS], worlds):
+        runs = repeat_unseen(partial(once, kind, shares), 100)
+        yield {"N": n, "M": size, "shares": len(shares), "world": kind} | in_percent(runs)
 
 
-def turning_large():
-    return _turning(TURNING | MIRROR | HELD_OUT, [(100_000, 11)])
+def named_small():
+    return _named(NAMED, 20_000, 5)
+
+
+def named_large():
+    return _named(NAMED[3:], 100_000, 11)
+
+
+def the_papers_worlds():
+    return _named(NAMED[:3], 100_000, 11)
+
+
+def looking_every_week():
+    """No effect. An experiment grows by 1,000 clusters of five a week, and is read eight times."""
+
+    def once(estimator, seed):
+        df = frame(40_000, size=5, seed=seed)[1]
+        how = {"propensity": 0.5, "estimator": estimator, "n_points": 5}
+        looks = (df[: 5_000 * week].qini(FORMULA, **how).at(fraction=0.2) for week in range(1, 9))
+        alarms = [not covers(look, 0) for look in looks]
+        return {"at the last look": alarms[-1], "at any look": any(alarms)}
+
+    for estimator in ("additive", "auto"):
+        runs = repeat_unseen(partial(once, estimator), 200)
+        yield {"estimator": estimator} | dict(100 * runs.mean())
 
 
 def rare_events():
@@ -175,7 +269,7 @@ def rare_events():
         return found
 
     for size, rate, p in product([1, 5], [0.001, 0.003, 0.01, 0.99, 0.997], [0.1, 0.5, 0.8, 0.9]):
-        runs = repeat(partial(once, rate, p, size), 200)
+        runs = repeat_unseen(partial(once, rate, p, size), 200)
         yield {"M": size, "rate, %": 100 * rate, "propensity": p} | dict(100 * runs.mean())
 
 
@@ -187,8 +281,8 @@ def confounding():
         return _judged(world.data.qini(FORMULA, **world.how, estimator="auto"), world.truth()[1:])
 
     for ((n, size), shares), kind in product(SETTINGS, UNLIKE):
-        runs = repeat(partial(once, kind, n, size, shares), 100)
-        yield {"N": n, "M": size, "shares": len(shares), "world": kind} | _in_percent(runs)
+        runs = repeat_unseen(partial(once, kind, n, size, shares), 100)
+        yield {"N": n, "M": size, "shares": len(shares), "world": kind} | in_percent(runs)
 
 
 def the_papers_experiment():
@@ -203,7 +297,7 @@ def the_papers_experiment():
         return {"above 0": 100 * (found.lower > 0), "covers": 100 * covers(found, truth)}
 
     for noise in (0, 0.5):
-        yield {"noise in the score": noise} | dict(repeat(partial(once, noise), 100).mean())
+        yield {"noise in the score": noise} | dict(repeat_unseen(partial(once, noise), 100).mean())
 
 
 def comparisons():
@@ -224,7 +318,7 @@ def comparisons():
 
     kinds = [*FIFTEEN[:6], "worst spoils it", "best pair", "envy", "first one counts", "any one"]
     for (n, size), kind in product([(100_000, 11), (20_000, 5)], kinds):
-        runs = repeat(partial(once, kind, n, size), 100)
+        runs = repeat_unseen(partial(once, kind, n, size), 100)
         yield {"N": n, "M": size, "world": kind} | dict(runs.mean())
 
 
@@ -245,7 +339,7 @@ def villages():
         return {"truth": truth} | found
 
     for fraction, kind in product([0.5, 0.2], SPILLOVERS):
-        runs = repeat(partial(once, kind, fraction), 100)
+        runs = repeat_unseen(partial(once, kind, fraction), 100)
         yield {"fraction": fraction, "spillover": kind} | dict(runs.mean())
 
 
@@ -583,6 +677,33 @@ def plans():
         yield {"N": n, "M": size, "shares": len(shares), "world": kind} | ratios
 
 
+def plans_in_random_worlds():
+    """What `plan` predicts for the regression, given the true effect, over what one experiment
+    gave. It is also asked for the clusters that give that experiment's margin, and its power."""
+
+    def once(shares, seed):
+        world, design = RandomWorld(seed, 10_000), qinikit.designs.Saturation(shares)
+        df, how = world.frame(shares), {"design": design, "estimator": "regression", "n_points": 10}
+        both = df.qini.compare("y ~ treat(w) + cluster(c)", score=SCORES, **how)
+        curve, gap = both["s"].to_frame()[1:], both.area_differences().iloc[0]
+        margin = np.sqrt(np.mean((curve["upper"] - curve["lower"]) ** 2)) / 2
+        wanted = {"precision": margin, "gap": (gap["upper"] - gap["lower"]) / 2 + 0.84 * gap["se"]}
+        how = {"n_clusters": world.n, "designs": [design], "effect": float(world.truth()[-1])}
+        plan = qinikit.plan(df, cluster="c", outcome="y", score=SCORES, **how | wanted)
+        row = plan.table.set_index("estimator").loc["regression"]
+        return {
+            "error": row["error"] / np.sqrt(np.mean(curve["se"] ** 2)),
+            "margin": row["margin"] / margin,
+            "clusters for the margin": row["clusters_needed"] / world.n,
+            "clusters for the gap": row["clusters_to_tell_apart"] / world.n,
+        }
+
+    for shares in (FIVE, COINS):
+        runs = repeat_unseen(partial(once, shares), 30)
+        for quantile in (0.1, 0.5, 0.9):
+            yield {"shares": len(shares), "quantile": quantile} | dict(runs.quantile(quantile))
+
+
 def bootstrap():
     def once(make, estimator, seed):
         curve = make(seed).data.qini(**ROLES, cost="cost", estimator=estimator, n_points=20)
@@ -600,11 +721,12 @@ def bootstrap():
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(auto_small, auto_large, turning_small, turning_large, rare_events),
+        *(random_worlds, two_kinds, options, named_small, named_large, the_papers_worlds),
+        *(looking_every_week, rare_events),
         *(confounding, the_papers_experiment, comparisons, villages),
         *(thresholds, balanced, listings, plans_of_one_policy),
         *(coverage, boundary, positivity, false_alarms),
-        *(augmentation, beta, budgets, plans, bootstrap),
+        *(augmentation, beta, budgets, plans, plans_in_random_worlds, bootstrap),
     )
 }
 
@@ -612,8 +734,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument("--most", type=int, default=most, help="repetitions, at most")
+    parser.add_argument("--jobs", type=int, default=jobs, help="processes; by default, every core")
     arguments = parser.parse_args()
-    most = arguments.most
+    most, jobs = arguments.most, arguments.jobs
     for section in arguments.sections or SECTIONS:
         rows = []
         for row in SECTIONS[section]():  # a section can take an hour, so each row shows at once

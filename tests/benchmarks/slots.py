@@ -1,17 +1,19 @@
 """Coverage and margins of `slots=` and `best()`, and the speed of `slots=`.
 
-python -m tests.benchmarks.slots badges 100      # or: worlds, null, peak, value, speed
+python -m tests.benchmarks.slots badges 100      # or: top, worlds, null, peak, value, speed
 """
 
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import qinikit
 from qinikit.designs import Coins, Counts, Saturation
+from tests.random_worlds import FIRST_UNSEEN
 
 FORMULA = "y ~ treat(w) + score(s) + cluster(c)"
 COUNTS, FIVE = Counts([0, 1, 2, 3, 4]), Saturation([0, 0.25, 0.5, 0.75, 1])
@@ -51,6 +53,22 @@ def badges(n, seed, design=COUNTS, sizes=(8, 20), worth=PEAK):
     return df, np.array([lift(place <= k).mean() for k in range(5)])
 
 
+def top_listing(n, seed, design=COUNTS):
+    """Pages of 12, on which the badged listings share the attention. Each is worth 0.4 of the one
+    above it, so the top listing does most. With the true gain of the top 0 to 4."""
+    rng = np.random.default_rng([seed, 31])
+    df = pd.DataFrame({"c": np.arange(12 * n) // 12, "s": rng.random(12 * n)})
+    df["w"] = design.assign(df, cluster="c", seed=seed)["treated"]
+    place = (-df["s"].to_numpy().reshape(n, 12)).argsort().argsort()
+
+    def lift(w):
+        return (w * 0.5 * 0.4**place).sum(axis=1) / np.maximum(w.sum(axis=1), 1)
+
+    sold = rng.random(n) < 0.1 + lift(df["w"].to_numpy().reshape(n, 12))
+    df["y"] = 1 * (sold[:, None] & (place == 0)).ravel()
+    return df, np.array([lift(place < k).mean() for k in range(5)])
+
+
 def profits(n, seed, design, size=1.0):
     """Pages of five, and the true gain at each percent. Treating pays above the score's 70th
     percentile or so, and crowds the other treated units. `size` scales the effect."""
@@ -71,13 +89,13 @@ def profits(n, seed, design, size=1.0):
 def run_worlds(runs):
     for name, (worth, design) in WORLDS.items():
         print(name)
-        run_badges(runs, 20_000, design, worth)
+        run_badges(runs, 20_000, design, partial(badges, worth=worth))
 
 
-def run_badges(runs, n=60_000, design=COUNTS, worth=PEAK):
+def run_badges(runs, n=60_000, design=COUNTS, pages=badges):
     found, picks = [], []
-    for seed in range(runs):
-        df, truth = badges(n, seed, design, worth=worth)
+    for seed in range(FIRST_UNSEEN, FIRST_UNSEEN + runs):
+        df, truth = pages(n, seed, design)
         curve = df.qini(FORMULA, design=design, slots=4, estimator="auto")
         f, best = curve.to_frame(), curve.best()
         covers = f["lower"].le(truth) & f["upper"].ge(truth)
@@ -95,7 +113,7 @@ def run_best(runs, size):
     cases = [(Coins(0.5), "additive")] * (not size) + [(FIVE, "auto"), (Coins(0.5), "auto")]
     for design, estimator in cases:
         found = []
-        for seed in range(runs):
+        for seed in range(FIRST_UNSEEN, FIRST_UNSEEN + runs):
             df, truth = profits(10_000, seed, design, size)
             curve = df.qini(FORMULA, design=design, estimator=estimator)
             best = curve.best()
@@ -111,7 +129,7 @@ def run_best(runs, size):
 def run_value(runs):
     """The margin of `value` over that of the curve, for one policy under the regression."""
     found = {}
-    for seed in range(runs):
+    for seed in range(FIRST_UNSEEN, FIRST_UNSEEN + runs):
         df = badges(60_000, seed)[0]
         place = df.groupby("c")["s"].rank(ascending=False)
         cases = [("Counts", df, COUNTS, {"slots": 4}, {k: place <= k for k in (1, 2, 4)})]
@@ -126,11 +144,13 @@ def run_value(runs):
                 a = curve.at(**{"slots" if how else "fraction": at})
                 roles = {"policy": policy, "design": design, "estimator": "regression"}
                 b = df.qini.value("y ~ treat(w) + cluster(c)", **roles).gain
-                both = (b.upper - b.lower) / (a.upper - a.lower), abs(a.estimate - b.estimate)
+                width = a.upper - a.lower
+                both = (b.upper - b.lower) / width, 2 * abs(a.estimate - b.estimate) / width
                 found.setdefault((name, at), []).append(both)
     for case, both in found.items():
         ratios, gaps = np.transpose(both)
-        print(case, f"{ratios.mean():.3f} (least {ratios.min():.3f}); estimates {gaps.max():.1g}")
+        print(case, f"{ratios.mean():.3f} (least {ratios.min():.3f});", end=" ")
+        print(f"the estimates differ by {gaps.mean():.3f} margins (at most {gaps.max():.3f})")
 
 
 def run_speed(runs):
@@ -155,5 +175,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", qinikit.QiniWarning)
     jobs = {"badges": run_badges, "worlds": run_worlds, "value": run_value, "speed": run_speed}
     jobs |= {"null": lambda runs: run_best(runs, 0), "peak": lambda runs: run_best(runs, 1)}
+    jobs["top"] = partial(run_badges, n=20_000, pages=top_listing)
     print(f"{sys.argv[1]}, {sys.argv[2]} runs")
     jobs[sys.argv[1]](int(sys.argv[2]))

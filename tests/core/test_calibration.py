@@ -14,6 +14,15 @@ from tests.plain import frame as noise
 from tests.worlds import ROLES, Shop, Village
 
 
+def margins(frame):
+    return (frame["upper"] - frame["lower"]) / 2
+
+
+def total_size(df, outcome="y", cluster="c"):
+    """The mean size of a cluster's outcomes. It sets the scale of what could go unseen."""
+    return df[outcome].abs().sum() / df[cluster].nunique()
+
+
 @small_data
 def test_noise_beats_the_diagonal_but_not_the_random_baseline():
     world = Shop(0, n=200_000, kind="max", items=5)
@@ -25,23 +34,26 @@ def test_noise_beats_the_diagonal_but_not_the_random_baseline():
 
 
 @pytest.mark.parametrize(
-    ("make", "estimator", "message"),
+    ("make", "estimator", "message", "most"),
     [
-        (lambda seed: Shop(seed, n=2_000, items=11), "ipw", "too large for cluster IPW"),
-        (lambda seed: Village(seed, n=24), "additive", r"only about \d+ of 24 clusters"),
+        (lambda seed: Shop(seed, n=2_000, items=11), "ipw", "too large for cluster IPW", 11),
+        (lambda seed: Village(seed, n=24), "additive", r"only about \d+ of 24 clusters", 4),
     ],
 )
 def test_where_the_usual_interval_fails_a_warning_fires_and_the_interval_widens(
-    make, estimator, message
+    make, estimator, message, most
 ):
-    covered = []
+    covered, widths, errors = [], [], []
     for seed in range(40):
         world = make(seed)
         with pytest.warns(QiniWarning) as caught:
             frame = world.data.qini(**ROLES, estimator=estimator, n_points=10).to_frame()
         assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
         covered.append(pd.Series(world.truth()[0]).between(frame["lower"], frame["upper"])[1:])
+        widths.append(margins(frame)[1:])
+        errors.append((frame["gain"] - world.truth()[0])[1:])
     assert np.mean(covered) > 0.93
+    assert np.median(widths) < most * np.sqrt(np.mean(np.square(errors)))  # times the real error
 
 
 def test_the_widening_for_skew_follows_the_plain_formula():
@@ -64,15 +76,17 @@ def test_large_clusters_that_never_match_are_noticed_among_many_small_ones():
         curve = df.qini(**ROLES, estimator="ipw")
     naive = df.qini(**ROLES, estimator="naive").at(fraction=1).estimate
     assert curve.at(fraction=1).lower < naive < curve.at(fraction=1).upper
+    assert margins(curve.to_frame()).max() < 1.5 * total_size(df)
 
 
-@pytest.mark.parametrize("estimator", ["ipw", "fractional"])
-def test_a_good_outcome_model_does_not_hide_the_gain_in_clusters_that_never_match(estimator):
+@pytest.mark.parametrize(("estimator", "most"), [("ipw", 4), ("fractional", 30)])
+def test_a_good_outcome_model_does_not_hide_the_gain_in_clusters_that_never_match(estimator, most):
     world = Village(0, n=120, kind="none", largest=40, clutter=0.05)
     with pytest.warns(QiniWarning, match="too large"):
         curve = world.data.qini(**ROLES, estimator=estimator, covariates="x", n_points=10)
     frame = curve.to_frame()
     assert pd.Series(world.truth()[0]).between(frame["lower"], frame["upper"]).all()
+    assert margins(frame).max() < most * total_size(world.data)
 
 
 def test_thorntons_villages_are_too_large_for_ipw():
@@ -83,6 +97,7 @@ def test_thorntons_villages_are_too_large_for_ipw():
     with pytest.warns(QiniWarning, match="'villnum' .* too large"):
         frame = df.qini(formula, propensity="propensity", estimator="ipw").to_frame()[1:]
     assert (frame["upper"] - frame["lower"]).min() > df.groupby("villnum")["got"].sum().mean()
+    assert margins(frame).max() < 4 * total_size(df, "got", "villnum")
 
 
 def test_a_sound_experiment_gets_no_warning_and_the_usual_interval():
@@ -115,6 +130,10 @@ def test_the_budgets_own_noise_counts():
     assert decision.se < 1e-9 < curve.at(fraction=decision.fraction).se
 
 
+#: Twice a cluster's total of 60 in `nearly_decided`, and a little for noise.
+MOST_HIDDEN = 2 * 60 + 5
+
+
 def nearly_decided(chance, n=9_000):
     """No effect at all. The lowest third of the scores is all but certain of its arm."""
     r, df = noise(n)
@@ -129,6 +148,7 @@ def test_units_that_never_drew_an_arm_widen_only_the_policies_that_treat_them(ch
         curve = nearly_decided(chance).qini(FORMULA, propensity="p", estimator=estimator)
     found = curve.to_frame()
     assert found["lower"][100] < 0 < found["upper"][100]
+    assert margins(found).max() < MOST_HIDDEN
     assert not found["widened"][10:60].any()
 
 
@@ -141,6 +161,7 @@ def test_they_widen_a_value_that_needs_that_arm(chance, policy, widened):
         warnings.simplefilter("always")
         value = df.qini.value("y ~ treat(w) + policy(chosen) + cluster(c)", propensity="p").value
     assert value.lower < 60 < value.upper
+    assert value.upper - value.lower < 2 * MOST_HIDDEN
     assert bool(caught) == widened == (value.upper - value.estimate > 3 * value.se)
 
 
@@ -151,6 +172,7 @@ def test_they_widen_a_curve_with_ties_and_its_random_baseline(ties):
         curve = df.assign(s=df["s"].round(1)).qini(FORMULA, propensity="p", ties=ties)
     found, baseline = curve.to_frame(), curve.random_baseline().to_frame()
     assert found["lower"][100] < 0 < found["upper"][100]
+    assert margins(found).max() < MOST_HIDDEN
     assert not found["widened"][10:60].any()
     assert baseline["lower"][50] < 0 < baseline["upper"][50]  # coins treat them from the start
 

@@ -32,15 +32,12 @@ def test_a_bias_that_all_points_share_stretches_the_band_little(unseen_bend):
     curve = unseen_bend.data.qini(FORMULA, **REGRESSION, n_points=10)
     gain = curve._fit.gain
     terms = np.hstack(list(gain.terms.slabs()))[1:]
-    bias = gain.bias.smooth[1:]
+    bias = gain.bias.factors[1:]
     covariance = np.cov(terms) / terms.shape[1] + bias @ bias.T
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(10), covariance, 100_000)
     largest = np.quantile((np.abs(draws) / np.sqrt(np.diag(covariance))).max(axis=1), 0.95)
     band, points = curve.band()[1:], curve.to_frame()[1:]
-    jump = gain.intervals.jump_margins[1, 1:]
-    stretch = np.sqrt((band["upper"] - band["gain"]) ** 2 - jump**2) / (
-        1.96 * np.hypot(points["se"], points["allowance"])
-    )
+    stretch = (band["upper"] - band["gain"]) / (1.96 * np.hypot(points["se"], points["allowance"]))
     np.testing.assert_allclose(stretch, largest / 1.96, rtol=0.012)
 
 
@@ -53,13 +50,15 @@ def test_a_value_and_a_difference_carry_the_regressions_allowance(unseen_bend):
     assert gap["upper"] - gap["lower"] > 5 * gap["se"]
 
 
-def test_two_scores_keep_an_allowance_where_their_shapes_cancel(unseen_bend):
-    df = unseen_bend.data
-    shuffled = df.groupby("c")["s"].transform(np.roll, 1)  # the same counts at every point
-    df = df.assign(t=shuffled.where(df["c"] < 500, df["s"]))  # so close that the cap on it holds
-    gap = df.qini.compare(FORMULA + " + score(t)", **REGRESSION).area_differences().iloc[0]
-    width = (gap["upper"] - gap["lower"]) / (2 * 1.96 * gap["se"])
-    assert width == pytest.approx(np.hypot(1, 0.8), rel=1e-3)
+def test_the_allowance_of_a_difference_grows_as_two_rankings_part(unseen_bend):
+    """Both scores treat the same number in each cluster, so what they miss of the count cancels."""
+    df, allowances = unseen_bend.data, []
+    shuffled = df.groupby("c")["s"].transform(np.roll, 1)
+    for clusters in (500, 4_500):
+        df = df.assign(t=shuffled.where(df["c"] < clusters, df["s"]))
+        gap = df.qini.compare(FORMULA + " + score(t)", **REGRESSION).area_differences().iloc[0]
+        allowances.append(np.sqrt(((gap["upper"] - gap["lower"]) / 3.92) ** 2 - gap["se"] ** 2))
+    assert allowances[1] > 1.5 * allowances[0] > 0
 
 
 def test_a_weighted_regressions_error_is_its_spread():
@@ -84,14 +83,17 @@ def test_a_difference_is_no_surer_than_the_less_sure_of_its_curves(order):
 
 
 def test_each_estimated_propensity_costs_a_degree_of_freedom():
-    """With clusters of one, the terms' residuals are those from the mean of each stratum's arm."""
+    """With clusters of one, the terms' residuals are those from the mean of each stratum's arm.
+
+    The strata are large, as many small ones would be sampling units.
+    """
     _, df = frame(400, 1)
-    df = df.assign(g=df["c"] // 8, w=df["c"] % 2)
+    df = df.assign(g=df["c"] // 50, w=df["c"] % 2)
     terms = df["y"] * (4 * df["w"] - 2)
-    x = np.column_stack([np.ones(400), *((df["g"] == g) * (df["w"] - 0.5) for g in range(50))])
+    x = np.column_stack([np.ones(400), *((df["g"] == g) * (df["w"] - 0.5) for g in range(8))])
     squares = np.linalg.lstsq(x, terms, rcond=None)[1][0]
     end = df.qini("y ~ treat(w) + score(s) + strata(g)", n_points=1).at(fraction=1)
-    assert end.se == pytest.approx(np.sqrt(squares / (400 - 51) / 400))
+    assert end.se == pytest.approx(np.sqrt(squares / (400 - 9) / 400))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

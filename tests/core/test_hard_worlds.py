@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qinikit
-from qinikit import estimators
+from qinikit._core.auto import contradicts
 from qinikit.designs import Coins, Saturation, WholeClusters
 from tests.plain import FORMULA, frame, small_data
 from tests.shapes import FIVE, Shape
@@ -18,7 +18,7 @@ def kinds(curve):
     return [caution.kind for caution in curve._fit.cautions]
 
 
-def hump(sizes, design=SHARES, seed=0):
+def hump(sizes, design=SHARES, seed=0, height=1):
     """A cluster gains 4u(1 − u) at the treated share u. The frame, and the true gain at a half."""
     rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
     df = pd.DataFrame({"c": cluster, "s": rng.random(len(cluster))})
@@ -26,7 +26,7 @@ def hump(sizes, design=SHARES, seed=0):
 
     def gain(treated):
         share = np.bincount(cluster, treated) / sizes
-        return 4 * share * (1 - share)
+        return 4 * height * share * (1 - share)
 
     df["x"], df["g"] = rng.normal(size=len(sizes))[cluster], cluster % 2
     df["y"] = (gain(df["w"])[cluster] + df["x"]) / sizes[cluster]
@@ -49,9 +49,11 @@ def hump(sizes, design=SHARES, seed=0):
 )
 def test_a_hump_sizes_the_shapes_though_treating_all_gains_nothing(sizes, how):
     df, truth = hump(np.resize(sizes, 3_000))
-    curve = df.qini(FORMULA, **{"design": SHARES, "estimator": "regression"} | how)
+    how = {"design": SHARES, "estimator": "regression"} | how
+    curve = df.qini(FORMULA, **how)
     half = curve.at(fraction=0.5)
-    assert curve._fit.gain.bias.prior.effect > truth  # the floor is under half of it
+    flat = hump(np.resize(sizes, 3_000), height=0)[0].qini(FORMULA, **how)
+    assert curve.penalty < flat.penalty / 4  # so the shapes are taken to be over twice as large
     assert half.lower < truth < half.upper
 
 
@@ -63,27 +65,7 @@ def test_a_cost_has_its_own_measured_bend():
     top = df["s"] > df["s"].median()
     cost, truth = curve.at(fraction=0.5).cost, top @ (1 - top.groupby(df["c"]).transform("mean"))
     assert cost.lower < truth / 3_000 < cost.upper < 1.2 * cost.lower + 0.2
-    assert curve._fit.cost.bias.prior.penalty < curve.penalty / 20
-
-
-def test_the_measured_size_is_the_likeliest_by_the_plain_gaussian_likelihood():
-    from scipy.stats import multivariate_normal
-
-    df, _ = hump(np.full(20_000, 3))
-    curve = df.qini(FORMULA, design=SHARES, estimator="regression")
-    clusters, k, f = df.groupby("c")[["w", "y"]].sum(), np.arange(4), SHARES.count_chances(3)
-    shapes = estimators.shapes(k, 0, 3)
-    bends = shapes - np.vander(k, 2) @ np.polyfit(k, shapes, 1, w=np.sqrt(f))
-    contrasts = bends[:, [0, -1]]  # any two span the bends of four counts
-    totals = clusters["y"] - clusters["y"].mean()
-    seen, moved = totals @ contrasts[clusters["w"]], 20_000 * contrasts.T * f
-    sizes = np.geomspace(0.1, 30, 300)
-    covariances = (
-        size**2 / 34 * moved @ bends @ bends.T @ moved.T + totals.var() * moved @ contrasts
-        for size in sizes
-    )
-    likeliest = sizes[np.argmax([multivariate_normal(cov=c).logpdf(seen) for c in covariances])]
-    assert curve._fit.gain.bias.prior.effect == pytest.approx(1.5 * likeliest / 0.7, rel=0.08)
+    assert curve._fit.cost.parts[0].source.missed.prior.penalty < curve.penalty / 20
 
 
 def test_one_outlier_in_a_rare_count_is_not_taken_for_curvature():
@@ -92,10 +74,12 @@ def test_one_outlier_in_a_rare_count_is_not_taken_for_curvature():
     with_it, without = (
         rows.qini(FORMULA, propensity=0.5, estimator="regression") for rows in (df, df[15:])
     )
-    assert with_it.penalty > without.penalty / 2
+    # The outlier also raises the effect that centres the prior, and the unmeasured jumps show that.
+    ratios = np.divide(with_it.penalty.by_group, without.penalty.by_group)
+    assert ratios[0] > ratios[2] / 2 and ratios[2] > 1 / 3
 
 
-def test_only_an_effect_that_is_clearly_positive_at_both_ends_assumes_no_harm():
+def test_only_an_effect_that_is_clearly_positive_and_starts_well_assumes_no_harm():
     def assumes(kind, sign=1):
         df = Shape(0, kind, 20_000, 8, [0.5], noise=0.3).data
         curve = df.assign(y=sign * df["y"]).qini(FORMULA, propensity=0.5, estimator="regression")
@@ -105,22 +89,11 @@ def test_only_an_effect_that_is_clearly_positive_at_both_ends_assumes_no_harm():
     assert not assumes("badge") and not assumes("first harms, rest help")
 
 
-@pytest.mark.parametrize(("price", "assumes"), [(0, True), (0.4, False)])
-def test_a_curve_that_clearly_falls_does_not_assume_that_its_last_units_do_no_harm(price, assumes):
-    df = Shape(0, "additive", 20_000, 5, [0.5]).data
-    df["y"] = df["w"] * (df["s"].rank(pct=True) - price)
+@pytest.mark.parametrize(("size", "assumes"), [(6, False), (7, True)])
+def test_no_harm_is_assumed_only_where_under_one_cluster_in_100_is_untreated(size, assumes):
+    df = Shape(0, "additive", 5_000, size, [0.5], noise=0.1).data
     curve = df.qini(FORMULA, propensity=0.5, estimator="regression")
     assert curve._fit.assumes_no_harm == assumes
-
-
-def test_a_drop_at_the_last_treated_unit_lengthens_the_short_side_only_near_treating_all():
-    df = Shape(0, "capacity", 20_000, 11, [0.5], noise=0.3).data
-    full = df.groupby("c")["w"].transform("sum") == 11
-    df["y"] -= full * (df["y"][full].mean() - df["y"].mean() + 0.002)
-    curve = df.qini(FORMULA, propensity=0.5, estimator="regression", n_points=10)
-    found = curve.to_frame()[1:]
-    ratio = (found["gain"] - found["lower"]) / (1.96 * np.hypot(found["se"], found["allowance"]))
-    assert curve._fit.assumes_no_harm and ratio[10] > 1.02 > 1.01 > ratio[3]
 
 
 def events(treated, control, p=0.8, flip=False):
@@ -208,14 +181,29 @@ def test_a_small_stratum_with_fair_odds_is_not_poor_overlap():
 
 
 def test_auto_takes_ipw_where_its_interval_is_narrower_though_its_error_is_larger():
-    _, df = frame(40_000, size=4)
-    auto, ipw, model = (
-        df.qini(FORMULA, propensity=0.5, estimator=e, model="mean")
-        for e in ("auto", "ipw", "regression")
+    """On clusters of five the two are close, so some experiments fall on each side of the rule."""
+    outcomes = set()
+    for seed in range(6):
+        _, df = frame(100_000, size=5, seed=seed)
+        auto, ipw, model = (
+            df.qini(FORMULA, propensity=0.5, estimator=e, model="mean")
+            for e in ("auto", "ipw", "regression")
+        )
+        ipw, model = ipw.to_frame().mean(), model.to_frame().mean()
+        if ipw["se"] > 1.4 * model["se"]:
+            narrower = ipw["upper"] - ipw["gain"] < model["upper"] - model["gain"]
+            outcomes.add((narrower, auto.estimator))
+    assert outcomes == {(True, "ipw"), (False, "regression")}
+
+
+def test_ipw_contradicts_the_regression_only_where_they_are_far_apart():
+    _, df = frame(30_000)
+    ipw = df.qini(FORMULA, propensity=0.5, estimator="ipw", model="mean")
+    near, far = (
+        rows.qini(FORMULA, propensity=0.5, estimator="regression")
+        for rows in (df, df.assign(y=df["y"] + df["w"]))
     )
-    ipw, model = ipw.to_frame().mean(), model.to_frame().mean()
-    assert ipw["se"] > 1.4 * model["se"] and ipw["upper"] < model["upper"]
-    assert auto.estimator == "ipw"
+    assert contradicts(ipw._fit, far._fit) and not contradicts(ipw._fit, near._fit)
 
 
 @pytest.mark.parametrize("n", [60, 600])

@@ -1,6 +1,5 @@
-"""Every pair of options gives a result whose views all draw, or a QiniError."""
+"""Every pair of options gives a result whose views all draw, or the refusal that is due."""
 
-from contextlib import suppress
 from itertools import combinations, product
 
 import dask.dataframe as dd
@@ -43,6 +42,8 @@ OPTIONS = {
     "per": ["cluster", "unit", "total", 1000],
     "frame": ["pandas", "polars", "dask"],
 }
+#: These need points of the curve that some designs do not identify.
+MAY_BE_UNIDENTIFIED = ("at a budget", "versus random", "bootstrap")
 
 
 def covering_every_pair():
@@ -83,33 +84,76 @@ def call_of(design, cost, frame, **how):
     return convert[frame](df), how
 
 
+def refusals_of_the_call(design, estimator, weights, cost, covariates, outcome_per, frame, **_):
+    """The words of each refusal that is due. A call that earns several may give any of them."""
+    by_unit, on_dask = estimator in ("naive", "fractional", "anonymous"), frame == "dask"
+    of_one_arm = estimator in ("regression", "anonymous", "fractional")
+    due = {
+        "weights=.*Dask": on_dask and weights,
+        "covariates=.*Dask": on_dask and covariates,
+        "expected_cost=.*Dask": on_dask and "expected_cost" in cost,
+        f'{estimator}.*outcome_per="cluster"': by_unit and outcome_per,
+        f"{estimator}.*propensit": design == "p" and estimator in ("fractional", "anonymous"),
+        f"{estimator}.*several arms": design == "arms" and of_one_arm,
+        "several arms.*too few clusters": design == "arms" and estimator == "auto",
+    }
+    return "|".join(words for words, is_due in due.items() if is_due)
+
+
+def refusals_of_the_views(design, frame, cost, is_identified):
+    """For each view that must be refused, the words of its refusal."""
+    due = {}
+    if design == "arms":
+        due |= dict.fromkeys(["band and baseline", "versus random"], "several arms")
+        due["value"] = "has the arms 0, 1, 2"
+    if frame == "dask":
+        views = ["band and baseline", "versus random", "bootstrap", "policy", "value"]
+        due |= dict.fromkeys(views, "Dask")
+    if "cost" in cost and not is_identified:
+        due["at a budget"] = "does not identify the cost"
+    return due
+
+
 @pytest.mark.parametrize(
     "options", list(covering_every_pair()), ids=lambda o: f"{o['design']}-{o['estimator']}"
 )
 def test_a_call_returns_or_refuses_and_every_view_draws(options, tmp_path):
     per = options.pop("per")
     df, how = call_of(**options)
-    try:
-        curve = qinikit.qini(df, **how)
-    except QiniError as refusal:
-        assert len(str(refusal).split(". ")) > 1  # a cause, and then a fix
+    if refusal := refusals_of_the_call(**options):
+        with pytest.raises(QiniError, match=refusal):
+            qinikit.qini(df, **how)
         return
+    curve = qinikit.qini(df, **how)
     frame, fraction = curve.to_frame(per), 1 if options["design"] == WholeClusters() else 0.3
     known = frame[frame["identified"]]
     assert curve.valid and known["gain"].between(known["lower"], known["upper"]).all()
+    assert len(known) > 1 and np.isfinite(known[["lower", "upper"]]).all(axis=None)
     assert " nan" not in curve.summary().lower() + repr(curve.at(fraction, per=per))
     assert "<svg" in charts.picture(curve.sensitivity().plot(per=per).to_dict(validate=False))
     curve.report(tmp_path / "page.html", per=per)
     policy = {key: value for key, value in how.items() if key not in ("score", "n_points")}
-    for view in (
-        lambda: curve.plot(per=per, x="budget").to_dict(validate=False),
-        lambda: curve.plot(per=per, interval="band", baseline=True).to_dict(validate=False),
-        lambda: curve.at(budget=frame["budget"].max() / 3, per=per),
-        lambda: curve.sensitivity().to_frame(per),
-        lambda: curve.versus_random(),
-        lambda: curve.bootstrap(3).at(fraction, per=per),
-        lambda: curve.policy(df, fraction=fraction),
-        lambda: qinikit.value(df, policy="g", **policy),
-    ):
-        with suppress(QiniError):
-            assert len(repr(view()))
+    charts_of = {
+        "by budget": lambda: curve.plot(per=per, x="budget"),
+        "band and baseline": lambda: curve.plot(per=per, interval="band", baseline=True),
+    }
+    views = {
+        "at a budget": lambda: curve.at(budget=frame["budget"].max() / 3, per=per).estimate,
+        "sensitivity": lambda: (
+            curve.sensitivity().to_frame(per).select_dtypes("number").max(axis=None)
+        ),
+        "versus random": lambda: curve.versus_random().estimate,
+        "bootstrap": lambda: curve.bootstrap(3).at(fraction, per=per).se,
+        "policy": lambda: curve.policy(df, fraction=fraction).mean(),
+        "value": lambda: qinikit.value(df, policy="g", **policy).gain.estimate,
+    }
+    whole = frame["identified"].all()
+    due = refusals_of_the_views(options["design"], options["frame"], options["cost"], whole)
+    for name, view in (charts_of | views).items():
+        if name in due:
+            with pytest.raises(QiniError, match=due[name]):
+                view()
+        elif name in charts_of:
+            assert view().to_dict(validate=False)["datasets"], name
+        else:
+            assert np.isfinite(view()) or (not whole and name in MAY_BE_UNIDENTIFIED), name

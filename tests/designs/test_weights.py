@@ -68,8 +68,12 @@ def test_every_identified_point_and_its_baseline_are_unbiased(design, estimator)
     np.testing.assert_allclose(curve.to_frame()["gain"], expected, atol=1e-9)
     coins = [np.where(WAYS, q, 1 - q).prod(axis=1) @ y.sum(axis=1) for q in np.arange(M + 1) / M]
     baseline = curve.random_baseline().to_frame()
-    assert baseline["identified"][known].all() or not known.all()
     shown = baseline["identified"]
+    # A lottery's value is a polynomial in the count, so the design must show more counts than that
+    # polynomial's degree. At its two ends the lottery is a point of the curve.
+    between = np.count_nonzero(design.count_chances(M)) > (M if order is None else order)
+    assert shown.tolist() == [True, *[between] * (M - 1), known[-1]]
+    assert baseline["gain"][~shown].isna().all()
     np.testing.assert_allclose(baseline["gain"][shown], (coins - coins[0])[shown], atol=1e-9)
 
 

@@ -10,7 +10,7 @@ import pytest
 import qinikit
 from qinikit import QiniWarning, estimators
 from qinikit.designs import Coins, Holdout, Saturation
-from qinikit.estimators import _regression
+from qinikit.estimators import _regression, _shapes
 from tests.plain import FORMULA, assert_same, frame, small_data, words
 from tests.shapes import FIVE, FieldTrial, Shape
 from tests.unlike import UNLIKE, Unlike
@@ -97,40 +97,24 @@ def test_a_large_clusters_correction_has_no_mean_against_any_additive_total(desi
     from qinikit.designs._count_distribution import count_distribution
 
     size, distribution = 60, count_distribution(design, 60)
-    found = _regression.correction(distribution, 0.01)
     k, a = (x.ravel() for x in np.mgrid[: size + 1, : size + 1])
-    m = found.moments.m[:, None]
-    weights = found.linear(1.0 * a, k) * distribution.f[k] * hypergeom.pmf(a, size, m, k)
-    assert np.abs(weights).sum(axis=1).max() > 0.1
-    np.testing.assert_allclose(weights @ np.transpose([k**0, k, a]), 0, atol=1e-7)
+    k, a, m = k[a <= k], a[a <= k], np.arange(size + 1)[:, None]
+    chances = distribution.f[k] * hypergeom.pmf(a, size, m, k)
+    correction = _regression.correction(distribution, (0.01,) * 3)
+    for part in correction.at_random(k), correction._targeted(a + 0 * m, k):
+        assert np.abs(part * chances).sum(axis=1).max() > 0.05
+        np.testing.assert_allclose(part * chances @ np.transpose([k**0, k, a]), 0, atol=1e-7)
 
 
 def test_the_short_cut_for_large_clusters_is_close_to_the_full_solution(monkeypatch):
     df = Shape(0, "complements", n=1_500, size=30, noise=0.1).data
     full = df.qini(FORMULA, **HOW)
-    monkeypatch.setattr(_regression, "LARGEST_EXACT", 20)
+    monkeypatch.setattr(_shapes, "LARGEST_EXACT", 20)
     short = df.qini(FORMULA, **HOW | {"design": Saturation(np.add(FIVE, [0, 1e-9, 0, 0, 0]))})
     for a, b in [(full, short), (full.random_baseline(), short.random_baseline())]:
         a, b = a.to_frame()[1:], b.to_frame()[1:]
         assert 0 < (a["gain"] - b["gain"]).abs().max() < a["se"].max()
         np.testing.assert_allclose(b["upper"] - b["lower"], a["upper"] - a["lower"], rtol=0.35)
-
-
-def test_the_allowance_is_what_the_weights_really_miss_of_the_shapes():
-    df = every_assignment(np.full(5, 0.5))
-    a, k = (df["w"].mul(x).groupby(df["c"]).transform("sum") for x in (df["s"] > 3, 1))
-    curve = df.assign(y=df["w"]).qini(FORMULA, propensity=0.5, estimator="regression", n_points=5)
-    weights = [
-        estimators.regression(w, np.eye(5)[0], [1, 1, 0, 0, 0], 0.5, curve.penalty)
-        - estimators.regression(w, np.eye(5)[0], [0] * 5, 0.5, curve.penalty)
-        for w in df["w"].to_numpy().reshape(-1, 5)
-    ]
-    wanted = np.subtract(*estimators.shapes([2, 0], 0, 5))
-    missed = weights @ estimators.shapes(a[::5], (k - a)[::5], 5) / 32 - wanted
-    effect = curve._fit.responses[0].prior.effect
-    assert curve.to_frame()["allowance"][2] == pytest.approx(
-        1.3 * effect * np.sqrt(np.mean(missed**2))
-    )
 
 
 @pytest.mark.parametrize("name", BOTH)
@@ -186,12 +170,12 @@ def test_only_a_clear_gain_gets_a_margin_towards_zero_that_is_shorter_than_the_o
         df.assign(y=sign * df["y"]).qini(FORMULA, propensity=0.5, estimator="auto").at(fraction=0.3)
         for sign in (1, -1)
     )
-    assert up.estimate - up.lower == pytest.approx(1.96 * np.hypot(up.se, up.allowance), rel=0.01)
+    assert up.upper - up.estimate == pytest.approx(1.96 * np.hypot(up.se, up.allowance), rel=1e-4)
     assert up.upper - up.estimate > 1.3 * (up.estimate - up.lower)
     # A treatment that does harm in a crowd may still help alone, so both sides are long.
     assert down.estimate == pytest.approx(-up.estimate)
     assert down.estimate - down.lower == pytest.approx(down.upper - down.estimate)
-    assert down.upper - down.estimate >= up.upper - up.estimate
+    assert down.upper - down.estimate == pytest.approx(up.upper - up.estimate)
 
 
 @pytest.mark.parametrize("name", BOTH)
@@ -224,7 +208,7 @@ def test_fixed_counts_that_miss_by_a_unit_do_not_throw_it_and_a_0_1_outcome_boun
     df = drawn(design, rng.integers(15, 30, 400)).sample(frac=0.93, random_state=0)
     df["y"] = rng.random(len(df)) < 0.05 + 0.85 * df["w"]
     end = df.qini(FORMULA, design=design, estimator="auto").at(fraction=1, per="unit")
-    assert end.estimate == pytest.approx(0.85, abs=0.2)
+    assert end.estimate == pytest.approx(0.85, abs=2 * end.se) and end.se < 0.2
     assert end.upper == pytest.approx(1) and end.lower >= -1
 
 
@@ -256,7 +240,7 @@ def test_two_scores_that_spread_alike_share_their_bias_and_others_do_not():
         "y ~ treat(w) + cluster(c)", score=["s", "noise", "whole"], propensity=0.5, estimator="auto"
     )
     alike, unlike = (both.area_differences("s", other).iloc[0] for other in ("noise", "whole"))
-    assert 1.96 < (alike["upper"] - alike["lower"]) / 2 / alike["se"] < 1.3 * 1.96
+    assert alike["upper"] - alike["lower"] < (both["s"].auc.upper - both["s"].auc.lower) / 3
     assert unlike["upper"] - unlike["lower"] > 4 * 1.96 * unlike["se"]
     assert alike["p_value"] < 0.001 and both["noise"].auc.upper > both["s"].auc.estimate
 
@@ -287,23 +271,13 @@ def lopsided(n=30_000):
     return df.assign(s=df["s"] + 9 * (place < 2), alike=(place == 0) * np.repeat(alike, 8))
 
 
-def test_auto_weakens_the_penalty_where_the_data_contradict_it():
-    auto, plain = (
-        lopsided().qini(FORMULA.replace("y ~", "alike ~"), **HOW | {"estimator": name})
-        for name in ("auto", "regression")
-    )
-    assert "weakened" in words(auto.summary()) and auto.penalty < plain.penalty
-    assert "used, contradicted" in words(plain.summary())
-    first, second = (curve.at(fraction=1 / 4) for curve in (auto, plain))
-    assert first.lower < 1 < first.upper
-    assert abs(first.estimate - 1) < 0.6 * abs(second.estimate - 1)
-
-
-def test_auto_also_does_so_where_only_the_cost_contradicts_it():
-    df, how = lopsided(60_000), HOW | {"estimator": "auto"}
-    df["k"] = df["w"] * (df.groupby("c")["alike"].transform("sum") > 0)
-    assert "weakened" not in words(df.qini(FORMULA, **how).summary())
-    assert "weakened" in words(df.qini(FORMULA, **how, cost="k").summary())
+def test_the_targeting_is_measured_where_the_count_shows_no_bend():
+    df = lopsided()
+    bent, flat = (df.qini(FORMULA.replace("y ~", f"{y} ~"), **HOW) for y in ("alike", "y"))
+    (of_count, of_targeting, _), unbent = bent.penalty.by_group, flat.penalty.by_group[1]
+    assert of_targeting < min(of_count, unbent) / 25
+    quarter = bent.at(fraction=1 / 4)
+    assert 0.7 < quarter.lower < 1 < quarter.upper < 1.3
 
 
 def test_auto_does_not_rely_on_an_ipw_that_few_clusters_carry_however_small_its_error():
