@@ -196,8 +196,8 @@ CLASHES = (
     Clash(
         (_O.SLOTS,),
         (_O.ARMS,),
-        "It counts the units of one treatment. Write the policy as a column of arms, and use "
-        "`df.qini.value`.",
+        "It counts the units of one treatment. Leave `slots` out, and read the curve of all arms "
+        "with `at(budget=...)`.",
     ),
     Clash(
         (_O.BOOTSTRAP,),

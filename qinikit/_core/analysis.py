@@ -74,6 +74,8 @@ class CheckedExperiment:
         self.augmented = self.request.model is not None or bool(self.experiment.covariates)
         self.has_model = self.augmented and not _is_mean(self.request.model)
         self.can_refit = True
+        #: Whether a centred outcome loses a mean for each row, and not one for each cluster.
+        self.centre_by_size = True
         #: Set it before pairing a centred curve with a plain one, so that both hold all clusters.
         self.keep_zero_clusters = self.names.eligible is not None
 
@@ -124,6 +126,21 @@ class CheckedExperiment:
     def size_responds(self) -> bool:
         """If so, centring by size would take away the effect that comes through the size."""
         return self.verdict.size is not None
+
+    @property
+    def sizes_vary(self) -> bool:
+        """If they do not, the treatment plainly adds no rows."""
+        return len(self.sizes) > 1 or (self.names.eligible is not None and self._rows_vary)
+
+    @cached_property
+    def _rows_vary(self) -> bool:
+        return bool(np.ptp(self.experiment.row_counts.round(6)))
+
+    @property
+    def allows_added_rows(self) -> bool:
+        """Whether cluster IPW's weight holds even if the treatment adds rows: see `_sizes.py`."""
+        assignment = self.assignment
+        return assignment.whole_clusters or not (assignment.designs or self.request.slots)
 
     def forget_model(self) -> None:
         """A result must not hold the user's model, nor fit it again just to show itself."""

@@ -38,12 +38,17 @@ def pointwise_difference(first: ClusterMeans, second: ClusterMeans) -> ClusterMe
     return first - second
 
 
-def largest_z(first: ClusterMeans, second: ClusterMeans) -> float:
-    """How many standard errors apart two curves are, at the plainest of five points."""
+def plainest_gap(first: ClusterMeans, second: ClusterMeans) -> tuple[float, int]:
+    """Of five points, the one where two curves are the most standard errors apart: how many, and
+    the point."""
     count = first.n_figures
     points = np.unique(np.ceil(np.array(STEPS) * (count - 1) - 1e-9).astype(int))
-    z = pointwise_difference(first, second).intervals.z_scores(points)
-    return float(np.nanmax(z, initial=0))
+    z = np.nan_to_num(pointwise_difference(first, second).intervals.z_scores(points))
+    return float(z.max()), int(points[z.argmax()])
+
+
+def largest_z(first: ClusterMeans, second: ClusterMeans) -> float:
+    return plainest_gap(first, second)[0]
 
 
 def difference_cautions(intervals: Intervals, first: str, second: str) -> list[Caution]:

@@ -1,5 +1,6 @@
 """From a checked experiment to a curve. Each function here calls the next."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +26,15 @@ def _done(analysis: CheckedExperiment) -> dict[tuple[Any, ...], Any]:
     It holds no `Fit`, as that cycle would keep the rows alive until a garbage collection.
     """
     return {}
+
+
+@once
+def on_totals(analysis: CheckedExperiment) -> CheckedExperiment:
+    """The same experiment, to be centred by the mean total whatever a cluster's size."""
+    other = copy(analysis)
+    vars(other).pop(_done.__name__, None)
+    other.centre_by_size = False
+    return other
 
 
 def estimate(

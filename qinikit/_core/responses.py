@@ -58,13 +58,11 @@ def _known_rarity(analysis: CheckedExperiment) -> dict[str, tuple[float, float]]
     return {}
 
 
-def residuals(
-    analysis: CheckedExperiment, estimator: Estimator, centred: bool, by_size: bool = True
-) -> list[Response]:
+def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) -> list[Response]:
     """The outcome and any cost, less the user's model or a mean.
 
     With neither a model nor `centred`, they are returned as they are. The prediction follows each
-    cluster's number of rows, unless `by_size` is False or the treatment is seen to change that.
+    cluster's number of rows, unless the treatment may change that number.
     """
     by_unit, known, experiment = estimator.by_unit, _known_residuals(analysis), analysis.experiment
     roles = ["outcome", "cost"] if analysis.names.cost else ["outcome"]
@@ -73,7 +71,7 @@ def residuals(
         pairs = zip(roles, plain, strict=True)
         return [_with_rarity(analysis, role, Response(values)) for role, values in pairs]
     # The paper's estimators keep the model that the user gave them, and a caution says the rest.
-    by_size = by_size and not (centred and analysis.size_responds)
+    by_size = analysis.centre_by_size and not (centred and analysis.size_responds)
     if analysis.has_model and (by_size or not by_unit):
         key = Centring("model", by_unit, by_size)
     elif estimator.ridge or not by_size:

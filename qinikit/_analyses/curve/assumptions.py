@@ -10,8 +10,8 @@ import numpy as np
 from qinikit._analyses.curve.decision import Decision, at_fractions
 from qinikit._core import auto
 from qinikit._core.augmentation import cluster_folds
-from qinikit._core.curve import largest_z
-from qinikit._core.estimate import estimate, fit_at, fit_curve
+from qinikit._core.curve import plainest_gap
+from qinikit._core.estimate import estimate, fit_at, fit_curve, on_totals
 from qinikit._core.fit import Fit, cut_at
 from qinikit._core.responses import less_fold_means
 from qinikit._errors import QiniError
@@ -49,6 +49,33 @@ class Row:
     used: bool = False
     contradicted: bool = False
     gap: Gap | None = None  # where there is no fit
+    differs_at: int | None = None  # the point of the standard grid that contradicts it, if one does
+
+
+#: Cluster IPW, where it too assumes something.
+SAME_ROWS = replace(IPW, premise="the treatment adds no rows")
+#: Its name beside that one, where it does not.
+ON_TOTALS = "ipw on totals"
+
+
+def takes_rows_as_given(fit: Fit) -> bool:
+    """Whether cluster IPW would miss a gain that comes through more rows, such as more sessions."""
+    analysis = fit.analysis
+    by_size = fit.responses[0].centred_by_size or not analysis.allows_added_rows
+    return by_size and analysis.sizes_vary and not fit.responses[0].constant
+
+
+def ipw_on_totals(fit: Fit) -> Fit | None:
+    """Cluster IPW that lets the treatment add rows, if the design has such a one."""
+    if not (fit.analysis.allows_added_rows and fit.analysis.reachable):
+        return None
+    totals = on_totals(fit.analysis)
+    totals.request, totals.can_refit = fit.analysis.request, fit.analysis.can_refit
+    try:
+        found = fit_curve(totals, IPW, fit.cuts.axis.score)
+    except QiniError:  # its weights overflow
+        return None
+    return found if found.valid else None
 
 
 def assumptions(fit: Fit) -> list[Row]:
@@ -111,28 +138,44 @@ def _rows(fit: Fit) -> list[Row]:
     rows = [_centred(fit, estimator) for estimator in _listed(fit)]
     for place, row in enumerate(rows):
         if row.fit is not None and row.estimator is not IPW:
-            rows[place] = replace(row, contradicted=_contradicted(fit, row.fit, rows[:place]))
-    return [
+            rows[place] = _tested(fit, row, rows[:place])
+    by_ipw = fit if fit.estimator is IPW else rows[0].fit
+    rows = [
         replace(row, fit=None, used=True) if row.estimator is fit.estimator else row for row in rows
     ]
+    if by_ipw is None or not takes_rows_as_given(by_ipw):
+        return rows
+    # The row that is said to assume nothing must not take the number of rows as given.
+    totals, same_rows = ipw_on_totals(fit), replace(rows[0], estimator=SAME_ROWS)
+    if totals is None:
+        return [same_rows, *rows[1:]]
+    return [Row(IPW, totals), *([same_rows] if same_rows.used else []), *rows[1:]]
 
 
-def _contradicted(fit: Fit, tested: Fit, weaker: list[Row]) -> bool:
-    """Whether the `tested` curve differs from the curves that assume less."""
-    estimator = tested.estimator
-    if estimator.name == REGRESSION.name:
-        by_ipw = next((row.fit for row in weaker if row.estimator is IPW), None)
-        return by_ipw is not None and _can_judge(by_ipw) and auto.contradicts(by_ipw, tested)
-    # Where effects add up, a penalty causes no bias, and every curve has the same mean.
-    adds_up = estimator.order <= 1 and not estimator.ridge
-    if estimator is NAIVE and any(row.contradicted for row in weaker):
-        return True
-    others = [row.fit for row in weaker if row.fit is not None and not row.estimator.by_unit]
+def _tested(fit: Fit, row: Row, weaker: list[Row]) -> Row:
+    """The row, with whether its curve differs from the curves that assume less."""
+    estimator, tested = row.estimator, row.fit
+    assert tested is not None
+    others = [one.fit for one in weaker if one.fit is not None and not one.estimator.by_unit]
     others = [other for other in others if _can_judge(other)]
+    if estimator is REGRESSION:
+        if not (others and auto.contradicts(others[0], tested)):
+            return row
+        point = max(map(plainest_gap, others[0].curves, tested.curves))[1]
+        return replace(row, contradicted=True, differs_at=point)
+    if estimator is NAIVE and any(one.contradicted for one in weaker):
+        return replace(row, contradicted=True)  # it assumes all that those do
     if isinstance(estimator.order, int) and 1 < estimator.order < fit.analysis.largest:
         others += filter(None, [_centred(fit, of_order(estimator.order + 1)).fit])
-    gains = (other.gain.without_allowance() if adds_up else other.gain for other in others[::-1])
-    return any(largest_z(gain, tested.gain) > Z_ROW_CONTRADICTED for gain in gains)
+    # Where effects add up, a penalty causes no bias, and every curve has the same mean.
+    adds_up = estimator.order <= 1 and not estimator.ridge
+    for other in others[::-1]:
+        z, point = plainest_gap(
+            other.gain.without_allowance() if adds_up else other.gain, tested.gain
+        )
+        if z > Z_ROW_CONTRADICTED:
+            return replace(row, contradicted=True, differs_at=point)
+    return row
 
 
 def safe_fit(fit: Fit) -> Fit | None:
@@ -176,13 +219,15 @@ def _next_orders(estimator: Estimator, largest: int) -> list[Estimator]:
 
 def other_curves(fit: Fit) -> dict[str, Fit]:
     """The curve itself, the next two orders of β, and the table's rows, all on the same points."""
-    fits, listed = {fit.estimator.name: fit}, [row for row in assumptions(fit) if row.fit]
-    others = _next_orders(fit.estimator, fit.analysis.largest) + [row.estimator for row in listed]
-    for estimator in others:
-        if estimator.name not in fits:
-            with suppress(QiniError):  # past a limit, or its weights overflow
-                score, n_points = fit.cuts.axis.score, len(fit.fractions) - 1
-                fits[estimator.name] = fit_curve(fit.analysis, estimator, score, n_points)
+    fits, analysis = {fit.estimator.name: fit}, fit.analysis
+    wanted = {e.name: (analysis, e) for e in _next_orders(fit.estimator, analysis.largest)}
+    for row in assumptions(fit):
+        if row.fit is not None and not row.used:
+            name = ON_TOTALS if row.estimator.name in fits else row.estimator.name
+            wanted[name] = row.fit.analysis, row.fit.estimator
+    for name, (rows, estimator) in wanted.items():
+        with suppress(QiniError):  # past a limit, or its weights overflow
+            fits[name] = fit_curve(rows, estimator, fit.cuts.axis.score, len(fit.fractions) - 1)
     return fits
 
 

@@ -6,22 +6,31 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from qinikit._analyses.about import Words
 from qinikit._analyses.curve.assumptions import (
+    SAME_ROWS,
+    Z_ROW_CONTRADICTED,
     Gap,
     Row,
     assumptions,
     gain_at,
+    ipw_on_totals,
     r_squared,
     safe_fit,
+    takes_rows_as_given,
     variance_kept,
 )
 from qinikit._analyses.curve.decision import Decision, at_fractions
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
+from qinikit._core.estimate import fit_at
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.means import ClusterMeans
 from qinikit._errors import Caution
+from qinikit._limits import MAX_DENSE_POINTS
 from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._ipw import IPW
 from qinikit.estimators._naive import NAIVE
@@ -67,10 +76,22 @@ class PolicyFinding:
     #: On a curve of steps, the cheapest policy that the given budget does not pay for.
     unaffordable: Decision | None = None
     whole_curve: bool = True  # whether the design can show every point
+    relative: Estimate | None = None  # the gain over the outcome with none treated, if it has one
+    per_cost: Estimate | None = None
+    #: Where the figure takes it that the treatment adds no rows: the one that does not.
+    on_totals: Decision | None = None
+    #: Where no design was declared: the treatment, and the lowest and highest share that had it.
+    undeclared: tuple[str, float, float] | None = None
 
     @property
     def premise(self) -> str:
         return "" if self.rests_on is None else self.rests_on.premise
+
+    @property
+    def rows_matter(self) -> bool:
+        """Whether the figure lies outside the interval that lets the treatment add rows."""
+        other = self.on_totals
+        return other is not None and not other.lower <= self.decision.estimate <= other.upper
 
 
 @dataclass(frozen=True)
@@ -83,6 +104,8 @@ class Assumed:
     gap: Gap | None
     used: bool
     contradicted: bool
+    #: Where on the curve it is contradicted: the fraction, and any number of slots.
+    differs_at: tuple[float, int | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -114,6 +137,7 @@ class CurveSummary:
     analysis: CheckedExperiment  # only to describe the experiment
     #: The largest count of `Counts`, where the curve ranks all clusters together and goes past it.
     cap: int | None = None
+    backwards: str | None = None  # the score, if it ranks clearly worse than chance
 
     @property
     def unsettled(self) -> bool:
@@ -130,6 +154,9 @@ class Method:
     beta_rule: str | None  # the rule that chose β
     has_cost: bool
     analysis: CheckedExperiment
+    shape_sizes: tuple[float, ...] | None = None  # τ of each group, for a penalised estimator
+    one_sided: bool = False
+    same_rows: bool = False  # whether it takes each cluster's number of rows as given
 
 
 @dataclass(frozen=True)
@@ -159,7 +186,9 @@ def rests_on(fit: Fit) -> Estimator | None:
     if analysis.largest == 1 and not analysis.names.eligible:
         return NAIVE
     exact = estimator.order >= analysis.largest or analysis.assignment.assigns_whole_policies
-    return None if exact and not estimator.by_unit else estimator
+    if exact and not estimator.by_unit:
+        return SAME_ROWS if takes_rows_as_given(fit) else None
+    return estimator
 
 
 def _holds_anything(fit: Fit, gain: Estimate, scale: float) -> bool:
@@ -209,7 +238,18 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         one_sided=fit.assumes_no_harm and is_uneven(decision),
         whole_curve=bool(fit.gain.identified.all()),
     )
-    if not checked or fit.by_auto or not is_estimated(verdict):
+    if not is_estimated(verdict):
+        return found
+    found = replace(found, undeclared=undeclared_design(analysis))
+    if not (checked and analysis.reachable):
+        return found
+    shares = (
+        x if x and math.isfinite(x.upper) else None for x in (decision.relative, decision.per_cost)
+    )
+    found = replace(found, **dict(zip(("relative", "per_cost"), shares, strict=True)))  # type: ignore
+    if found.rests_on is SAME_ROWS and (totals := ipw_on_totals(fit)):
+        found = replace(found, on_totals=gain_at(totals, decision.fraction, scale))
+    if fit.by_auto:
         return found
     contradicted = any(row.used and row.contradicted for row in assumptions(fit))
     safer = None
@@ -220,6 +260,13 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         differs = contradicted or outside or other.includes_zero != decision.includes_zero
         safer = other if differs and not math.isnan(other.estimate) else None
     return replace(found, contradicted=contradicted, safer=safer)
+
+
+def undeclared_design(analysis: CheckedExperiment) -> tuple[str, float, float] | None:
+    assignment = analysis.assignment
+    if not assignment.estimated or assignment.designs:
+        return None
+    return analysis.names.treatment, *analysis.propensities
 
 
 def is_estimated(verdict: Verdict) -> bool:
@@ -246,18 +293,39 @@ def _too_few_match(gain: Decision) -> bool:
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     estimator, analysis = row.estimator, fit.analysis
     call = {"estimator": estimator.name}
-    if analysis.size_responds:  # the rows then centre by cluster, which no argument asks for
-        pass
+    if analysis.size_responds or (row.fit and not row.fit.analysis.centre_by_size):
+        pass  # the row is centred by the mean total, which no argument asks for
     elif not (estimator.ridge or analysis.has_model or (row.used and not fit.augmented)):
         call["model"] = "mean"
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
     if gain is not None and math.isnan(gain.estimate):
         gain, gap = None, Gap.NOT_IDENTIFIED
-    elif gain is not None and estimator is IPW and not row.used and _too_few_match(gain):
+    elif gain is not None and estimator.name == IPW.name and not row.used and _too_few_match(gain):
         gain, gap = None, Gap.FEW_MATCHES
     elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
         gain, gap = None, Gap.UNBOUNDED
-    return Assumed(estimator, call, gain, gap, row.used, row.contradicted)
+    place = None
+    if row.differs_at is not None and analysis.names.ranked_by == "score":
+        standard = fit.fractions if fit.stepwise else np.linspace(0, 1, analysis.default_points + 1)
+        place = float(standard[row.differs_at]), row.differs_at if fit.slots else None
+    return Assumed(estimator, call, gain, gap, row.used, row.contradicted, place)
+
+
+def _ranks_backwards(fit: Fit) -> bool:
+    """Whether the score ranks units clearly worse than chance, as a rank or a risk may."""
+    analysis, gain = fit.analysis, fit.gain
+    has_baseline = analysis.in_memory and not fit.cuts.axis.arms and gain.identified.all()
+    if not (has_baseline and 2 < gain.n_figures <= MAX_DENSE_POINTS + 1):
+        return False
+
+    def clearly_below(other: ClusterMeans) -> bool:
+        intervals = (gain.integral - other).intervals
+        return bool(intervals.mean[0] < 0 and intervals.z_scores()[0] > Z_ROW_CONTRADICTED)
+
+    # The baseline takes a pass, and lies above the straight line unless treatments help each other.
+    return clearly_below(fit.fractions[-1].item() / 2 * gain[-1]) and clearly_below(
+        fit_at(analysis, fit.estimator, fit.responses[:1], fit.cuts, at_random=True).gain.integral
+    )
 
 
 def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
@@ -303,11 +371,14 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
             stronger = _stronger(fit, rows)
     point = int(abs(fit.fractions - fraction).argmin())
     widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
-    shape = widened, fit.augmented, not fit.gain.identified.all()
+    shape: tuple[bool, bool, bool] = widened, fit.augmented, not fit.gain.identified.all()
     most = analysis.assignment.max_treated
     goes_past = most < analysis.largest and not fit.slots and reading.name is None
     cap = int(most) if goes_past else None
-    return CurveSummary(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap)
+    backwards = fit.score_name if is_estimated(reading.verdict) and _ranks_backwards(fit) else None
+    return CurveSummary(
+        reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap, backwards
+    )
 
 
 def allowing_for(picks: int, gain: Decision, most: float) -> Decision:
@@ -323,7 +394,11 @@ def allowing_for(picks: int, gain: Decision, most: float) -> Decision:
 
 def method_of(fit: Fit) -> Method:
     rule = None if fit.choice is None else fit.choice.rule
-    return Method(fit.estimator, fit.reason, rule, fit.cost is not None, fit.analysis)
+    prior = fit.responses[0].prior
+    sizes = prior.sizes if prior else None
+    same_rows = fit.analysis.sizes_vary and rests_on(fit) is not None
+    assumed = sizes, fit.assumes_no_harm, same_rows
+    return Method(fit.estimator, fit.reason, rule, fit.cost is not None, fit.analysis, *assumed)
 
 
 def augmentation_of(fit: Fit) -> Augmentation | None:

@@ -39,11 +39,12 @@ class Sensitivity:
         """
         own, frames = self._fit.gain.intervals.mean * self._fit.scale(per), {}
         contradicted = {row.estimator.name for row in assumptions(self._fit) if row.contradicted}
+        premises = {row.estimator.name: row.estimator.premise for row in assumptions(self._fit)}
         for name, fit in other_curves(self._fit).items():
             frame = curve_frame(fit, per).loc[:, :"upper"]
             frames[name] = frame.assign(
                 difference=frame["gain"] - own,
-                assumption=fit.estimator.premise,
+                assumption=premises.get(name, fit.estimator.premise),
                 contradicted=name in contradicted,
             )
         return (

@@ -1,13 +1,14 @@
 """The findings of a curve in words, for the analyst. Nothing here works out a number."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import pandas as pd
 
 from qinikit._analyses import about
 from qinikit._analyses.about import Words, singular
-from qinikit._analyses.curve.assumptions import Gap
+from qinikit._analyses.curve.assumptions import Gap, family
 from qinikit._analyses.curve.decision import Decision
 from qinikit._analyses.curve.findings import (
     Assumed,
@@ -23,7 +24,7 @@ from qinikit._analyses.curve.findings import (
     is_uneven,
 )
 from qinikit._core.analysis import CheckedExperiment
-from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.intervals import Estimate, normal_quantile, rescaled
 from qinikit._core.ranking import FREE
 from qinikit._display import text
 from qinikit._display.numbers import (
@@ -38,9 +39,18 @@ from qinikit._display.numbers import (
 )
 from qinikit._display.text import Text
 from qinikit._errors import Caution
+from qinikit._inputs.formula import without_minus
 from qinikit.designs._sizes import SIZES
+from qinikit.estimators._rule import Estimator
 
 NO_CURVE = "No valid curve: the data contradict the design"
+#: Each estimator's premise in the user's own words, where its short form would not do.
+_PREMISES = {
+    "regression": "{a_cluster}'s total changes smoothly as more {units} are treated",
+    "anonymous": "only the share of the other {units} that is treated matters, and not which",
+    "additive": "effects add up: treating one {unit} does the same, whatever else is treated",
+    "naive": "{units} do not affect each other",
+}
 GAPS = {
     Gap.NEEDS_UNIT_OUTCOMES: "needs units' outcomes",
     Gap.NEEDS_ONE_PROPENSITY: "needs one propensity",
@@ -59,9 +69,11 @@ def top(slots: int, units: str = "units") -> str:
 
 def place(decision: Decision) -> str:
     """Where on the curve, in words that can follow "at"."""
-    if decision.slots is None:
-        return percent(decision.fraction)
-    return f"{decision.slots} slot{'s' * (decision.slots != 1)}"
+    return _place(decision.fraction, decision.slots)
+
+
+def _place(fraction: float, slots: int | None) -> str:
+    return percent(fraction) if slots is None else f"{slots} slot{'s' * (slots != 1)}"
 
 
 def policy(reading: PolicyFinding, decision: Decision | None = None) -> str:
@@ -86,7 +98,14 @@ def policy(reading: PolicyFinding, decision: Decision | None = None) -> str:
 
 def first_treated(words: Words) -> str:
     """What an uneven interval assumes."""
-    return f"each {words.cluster}'s first and last treated units do no harm"
+    return f"treating one {singular(words.units)} alone does not lower the total"
+
+
+def premise_in(words: Words, estimator: Estimator) -> str:
+    """What an estimator assumes, in words that can follow "This assumes that"."""
+    article = "an" if re.match("[aeio]|hour", words.cluster) else "a"
+    nouns = {"a_cluster": f"{article} {words.cluster}", "unit": singular(words.units)}
+    return _PREMISES.get(family(estimator), estimator.premise).format(units=words.units, **nouns)
 
 
 def _premises(reading: PolicyFinding) -> str:
@@ -102,15 +121,49 @@ def condition(reading: PolicyFinding) -> str:
     return f", if {_premises(reading)}" if reading.premise else ""
 
 
+def assumes(words: Words, rests_on: Estimator | None, one_sided: bool = False) -> str:
+    """The assumption, in a sentence of its own."""
+    if rests_on is None:
+        return ""
+    more = f", and that {first_treated(words)}" if one_sided else ""
+    return f"This assumes that {premise_in(words, rests_on)}{more}."
+
+
+def by_chance(undeclared: tuple[str, float, float] | None) -> str:
+    """What was taken for granted, where the user did not say how the treatment was drawn."""
+    if undeclared is None:
+        return ""
+    treatment, low, high = undeclared
+    share = f"{low:.2g}" if f"{low:.2g}" == f"{high:.2g}" else f"{low:.2g} to {high:.2g}"
+    return (
+        f"No design was declared, so {code(treatment)} was taken to be drawn by chance, with the "
+        f"probability {share}."
+    )
+
+
+def in_percent(relative: Estimate | None, words: Words, than: str = "with none treated") -> str:
+    """Such as "That is 17% more than with none treated (9% to 28%)." `relative` is of the gain."""
+    if relative is None:
+        return ""
+    change = rescaled(relative, -100 if words.lower_is_better else 100)  # of the column itself
+    if change.includes_zero:
+        low, high = (end(abs(x), change) for x in (change.lower, change.upper))
+        return f"That is between {low}% less and {high}% more than {than}."
+    size = change if change.estimate > 0 else rescaled(change, -1)
+    low, high = (end(x, size) for x in (size.lower, size.upper))
+    side = "more" if change.estimate > 0 else "less"
+    return f"That is {number(size.estimate, size)}% {side} than {than} ({low}% to {high}%)."
+
+
 def effect(what: str, gain: Estimate, words: Words, condition: str = "") -> list[str]:
     """What something does to the outcome. The figures are always those of the gain."""
     outcome, amount = code(words.outcome), number(gain.estimate, gain)
     if gain.includes_zero:
         gains = f"decreases {outcome} by" if words.lower_is_better else "gains"
         return [
-            f"{capital(what)} shows no clear effect on {outcome}.",
+            f"{capital(what)} shows no clear effect on {outcome}{condition}.",
             f"It {gains} at most {end(gain.upper, gain)} {words.scale} (estimate {amount}, "
-            f"{interval(gain)}){condition}.",
+            f"{interval(gain)}).",
         ]
     verb = "increases" if words.rises(gain.estimate) else "decreases"
     size = f" by {amount}" if gain.estimate > 0 else f": the gain is {amount}"
@@ -159,17 +212,23 @@ def sentences(reading: PolicyFinding) -> list[str]:
             )
             lead = f"{never_varies(reading, code(words.outcome))}."
             return [lead, stray if decision.estimate else "", selected(words)]
-        case Verdict.UNBOUNDED:
-            found = [
-                f"These data cannot tell what {what} does to {code(words.outcome)}.",
-                f"The estimated gain is {number(decision.estimate, decision)} {words.scale} "
-                f"({interval(decision)}){condition(reading)}.",
-            ]
-        case _:
-            found = effect(what, decision, words, condition(reading))
+    # A figure whose assumption fails must not stand alone, even for one sentence.
+    doubt = condition(reading) if reading.contradicted or reading.rows_matter else ""
+    if reading.verdict is Verdict.UNBOUNDED:
+        said = [
+            f"These data cannot tell what {what} does to {code(words.outcome)}.",
+            f"The estimated gain is {number(decision.estimate, decision)} {words.scale} "
+            f"({interval(decision)}){doubt}.",
+        ]
+    else:
+        said = effect(what, decision, words, doubt)
+        said.append("" if doubt else in_percent(reading.relative, words))
+    said.append("" if doubt else assumes(words, reading.rests_on, reading.one_sided))
+    if reading.on_totals is not None:
+        said.append(f"Without that assumption, the gain is {with_span(reading.on_totals)}.")
     if reading.safer is not None:
-        found.append(f'estimator="auto" assumes less, and gives {with_span(reading.safer)}.')
-    return found
+        said.append(f'estimator="auto" assumes less, and gives {with_span(reading.safer)}.')
+    return list(filter(None, [*said, by_chance(reading.undeclared)]))
 
 
 def dearer(reading: PolicyFinding) -> str:
@@ -198,7 +257,10 @@ def price(reading: PolicyFinding) -> str:
     cost = reading.decision.cost
     if cost is None or not reading.priced or math.isnan(cost.estimate):
         return ""
-    return f"It costs {with_span(cost)} {reading.words.scale}."
+    costs, returns = f"It costs {with_span(cost)} {reading.words.scale}", reading.per_cost
+    if returns is None or reading.contradicted:
+        return f"{costs}."
+    return f"{costs}, and gains {with_span(returns)} for each unit of money."
 
 
 def decision_text(reading: PolicyFinding, before: str = "", after: str = "") -> str:
@@ -262,6 +324,17 @@ def cell(row: Assumed) -> str:
 
 def remark(row: Assumed) -> str:
     return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
+
+
+def contradictions(found: CurveSummary) -> list[str]:
+    """Why a row is marked as contradicted, where its figure in the table does not show that."""
+    quoted = found.reading.decision
+    return [
+        f"That {row.estimator.premise} is contradicted at {_place(*row.differs_at)}, where its "
+        "curve differs from one that assumes less."
+        for row in found.rows
+        if row.differs_at and row.gain and row.gain.lower <= quoted.estimate <= row.gain.upper
+    ]
 
 
 def gain_at(decision: Decision, by_spend: bool) -> str:
@@ -370,6 +443,17 @@ def notes(found: CurveSummary) -> list[str]:
             f"{which} subtract the mean outcome first, which lowers their variance. To repeat "
             'one, pass its estimator and model="mean".'
         )
+    if any(row.gain and not row.gain._read_at.fit.analysis.centre_by_size for row in found.rows):
+        lines.append(
+            "The row that assumes nothing subtracts one mean total from every "
+            f"{words.cluster}. So it also counts a gain that comes through more rows, such as "
+            "more sessions."
+        )
+    if (strata := analysis.experiment.small_strata) is not None:
+        lines.append(
+            f"The strata of {code(analysis.names.strata or '')} are small, so the interval treats "
+            f"each as one draw, with Student's t on {strata.max():,} degrees of freedom."
+        )
     if analysis.names.unit:
         lines.append(
             f"Each value of {code(analysis.names.unit)} was randomised once, and the interval "
@@ -385,7 +469,14 @@ def brief(found: CurveSummary, *more: str) -> Text:
     lead = [*sentences(found.reading), *more]
     if found.cautions:
         lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
-    advice = way_forward(found)
+    advice = [*contradictions(found), *way_forward(found)]
+    if found.backwards is not None:
+        name = found.backwards
+        turned = without_minus(name) or (f"-{name}" if name.isidentifier() else f"-({name})")
+        advice.append(
+            f"The score {code(name)} ranks units clearly worse than chance. If its low values are "
+            f"the best, turn its sign with a minus: score({turned})."
+        )
     if found.cap:
         advice.append(
             f"No {found.reading.words.cluster} had more than {found.cap} treated, and this curve "
@@ -459,11 +550,20 @@ def method_facts(method: Method) -> list[tuple[str, str]]:
     pairs = [("Estimator", method.estimator.title)]
     if method.reason:
         pairs.append(("Chosen", f'by estimator="auto". {method.reason}'))
-    assumes = method.estimator.assumption
+    assumed = method.estimator.assumption
+    if method.one_sided:
+        assumed += f" {capital(first_treated(Words.of(analysis)))}."
+    if method.same_rows:
+        assumed += " The treatment adds no rows."
     if analysis.largest > 1:
-        assumes += " Each cluster is here with all its units: split data by cluster, never by row."
-    assumes += f" The {analysis.names.ranked_by} was not fitted on these rows."
-    pairs.append(("Assumes", assumes))
+        assumed += " Each cluster is here with all its units: split data by cluster, never by row."
+    assumed += f" The {analysis.names.ranked_by} was not fitted on these rows."
+    pairs.append(("Assumes", assumed))
+    if method.shape_sizes is not None and any(method.shape_sizes):
+        count, targeting, jumps = map(two_digits, method.shape_sizes)
+        sizes = f"{count} for how many units are treated, "
+        sizes += "" if method.estimator.by_unit else f"{targeting} for which ones, "
+        pairs.append(("Shapes", f"their sizes τ are {sizes}and {jumps} for the jumps"))
     if method.beta_rule is not None:
         how = (
             f'by beta="{method.beta_rule}". The intervals treat β as fixed, and leave out any '
