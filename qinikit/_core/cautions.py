@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qinikit import _limits
+from qinikit._arrays import Floats
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.curve import check_dense
 from qinikit._core.fit import Fit
@@ -17,6 +18,8 @@ from qinikit.estimators._rule import Estimator
 
 #: With fewer untreated clusters than this, the regression has only its prior for treating none.
 FEW_UNTREATED = 5
+#: An outcome has a long tail if its largest 1% hold this share of its sum of squares.
+_MIN_TAIL_SHARE = 1 / 3
 NEXT_EXPERIMENT = (
     "Next time, let each cluster draw its own treated share, from none to all; qinikit.plan says "
     "how many it takes."
@@ -82,7 +85,9 @@ def why_unidentified(analysis: CheckedExperiment, estimator: Estimator) -> str:
             "Whole clusters were treated, so none shows what treating only some of its units "
             "does. These data give the gain of treating all, and the whole curve of a score that "
             f"is the same for all units of a cluster. {naive} gives the rest, by assuming "
-            f"that units do not affect each other. {NEXT_EXPERIMENT}"
+            "that units do not affect each other. To find the design and the number of clusters "
+            "that would show it, give these rows to qinikit.plan as a pilot, with the fraction= "
+            "that you care about."
         )
     certain = [
         size
@@ -144,10 +149,11 @@ def _extrapolates(fit: Fit) -> bool:
 
 def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
-    design = analysis.verdict_on(fit.estimator, fit.responses[0]).cautions(fit.estimator.order == 0)
+    verdict = analysis.verdict_on(fit.estimator, fit.responses[0])
+    design = verdict.cautions(fit.estimator.order == 0)
     if not fit.valid:  # all else would follow from this, or contradict it
-        return (*design, *analysis.names.cautions)
-    found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
+        return (*design, *(c for c in analysis.names.cautions if c != verdict.misread))
+    cautions = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
     if (units := fit.gain.sampling.units) < FEW_CLUSTERS:
         finding = (
             f"Too few units carry the weight: a few of {analysis.names.unit!r} are in so many "
@@ -155,15 +161,29 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
             "can still miss."
         )
         advice = "Next time, randomise the most shown units anew in each cluster."
-        found.append(Caution("few units", finding, advice))
+        cautions.append(Caution("few units", finding, advice))
     if _extrapolates(fit):
         finding = (
             "The design leaves hardly any cluster wholly untreated, so these data do not show what "
             "treating none does. Every gain is extrapolated to it, and the intervals allow only "
             "for curvature about as large as the effect or bend that was seen."
         )
-        found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
-    return tuple(found)
+        cautions.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
+    return tuple(cautions)
+
+
+@summed
+def _tail(assignment: Assignment) -> Floats:
+    """Of the outcomes that are not 0: the sum of their squares, and that of the largest 1%."""
+    y = assignment.experiment.outcome
+    squares = np.square(y[y != 0])
+    top = len(squares) // 100
+    return np.array([squares.sum(), np.partition(squares, -top)[-top:].sum() if top else 0])
+
+
+def _long_tailed(analysis: CheckedExperiment) -> bool:
+    total, top = _tail(analysis.assignment)
+    return bool(top > _MIN_TAIL_SHARE * total)
 
 
 def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
@@ -189,6 +209,14 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
         call = {"estimator": "auto"} if high else {}
         return [Caution(kind, finding, advice, plain=plain, call=call)]
 
+    if not high and not intervals.poor_overlap and _long_tailed(analysis):
+        advice = (
+            "If they are real, you can cap the outcome y at a quantile of its values that are not "
+            "0: y.clip(upper=y[y != 0].quantile(0.99)). That changes the question, as any gain "
+            "above the cap is left out."
+        )
+        outcome = names.outcome.removeprefix("-")
+        return widened("long tail", f"a few extreme values of {outcome!r} carry the weight", advice)
     if not intervals.mostly_too_few:
         look = (
             f"Look for outliers in the clusters' totals of {names.outcome!r}. If they are real, it"

@@ -2,7 +2,7 @@
 
 import secrets
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,13 @@ import dask
 import numpy as np
 import pandas as pd
 
+from qinikit._arrays import Floats
 from qinikit._dask.folds import hashed_labels
 from qinikit._dask.partitions import Partitions, Piece, sum_over
 from qinikit._errors import QiniError
+from qinikit._inputs.attrition import attrition_cautions, loss_sums
 from qinikit._inputs.expressions import acts_row_by_row
-from qinikit._inputs.reading import check_several_clusters, dropped_cautions, experiment_of
+from qinikit._inputs.reading import check_several_clusters, experiment_of
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Missing, complete_rows, named_rows
@@ -25,6 +27,11 @@ from qinikit._support import Option, check
 #: Rows in a partition after the shuffle: what a worker of 2 GB handles with room to spare.
 ROWS = 1_000_000
 _KEY = "_qinikit_cluster_"
+
+
+@dataclass(frozen=True, eq=False)
+class _PieceWithLosses(Piece):
+    losses: Floats | None = None  # see `loss_sums`
 
 
 def _check(roles: Roles) -> None:
@@ -67,11 +74,11 @@ def _read(roles: Roles, request: Request, arms: Arms, partition: pd.DataFrame) -
 
 def _read_rows(roles: Roles, request: Request, arms: Arms, partition: pd.DataFrame) -> Piece:
     try:
-        rows = named_rows(partition, roles)
+        named = named_rows(partition, roles)
     except NoRows:
         return Piece(None, None, (len(partition), 0, 0))
     try:
-        rows = complete_rows(rows, roles, request, arms)
+        rows = complete_rows(named, roles, request, arms)
     except NoRows:
         return Piece(None, None, (0, len(partition), 0))
     experiment = experiment_of(rows, roles, request, arms)
@@ -79,10 +86,11 @@ def _read_rows(roles: Roles, request: Request, arms: Arms, partition: pd.DataFra
     columns = [rows.columns[code] for code in roles["cluster"]]
     ids = [c.values[first] if c.labels is None else c.labels[c.values[first]] for c in columns]
     small: Any = experiment.cluster.astype(np.int32)  # widened again for each task
-    return Piece(
+    return _PieceWithLosses(
         replace(experiment, cluster=small, labels=None),
         pd.DataFrame(dict(enumerate(ids))),
         rows.left_out,
+        losses=None if request.missing == "raise" else loss_sums(named, rows, roles, arms),
     )
 
 
@@ -90,11 +98,11 @@ def _first_look(piece: Piece) -> Any:
     experiment = piece.experiment
     if experiment is None:
         missing = piece.missing and (piece.missing.counts, {piece.missing.fix})
-        return {}, np.array([*piece.left_out, 0, 0]), {}, missing
+        return {}, np.array([*piece.left_out, 0, 0]), {}, missing, None
     p = experiment.propensity
     found = {secrets.token_hex(8): (experiment.names, 0.5 if isinstance(p, np.ndarray) else p)}
     counts = np.array([*piece.left_out, experiment.n_clusters, experiment.n_units])
-    return found, counts, Counter(experiment.names.cautions), None
+    return found, counts, Counter(experiment.names.cautions), None, getattr(piece, "losses", None)
 
 
 def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
@@ -117,7 +125,7 @@ def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
     read = dask.delayed(lambda partition: _read(roles, request, arms, partition), pure=False)
     pieces = list(dask.persist(*map(read, df.to_delayed())))
 
-    found, counts, cautions, missing = sum_over(_first_look, pieces)
+    found, counts, cautions, missing, losses = sum_over(_first_look, pieces)
     if missing:
         raise Missing(missing[0], min(missing[1]))
     if not found:
@@ -136,6 +144,7 @@ def read_partitions(df: Any, roles: Roles, request: Request) -> Any:
         cautions=(*roles.scope.cautions, *kinds.values()),
         roles=replace(roles, scope=roles.scope.for_new_rows()),
     )
-    names = replace(names, cautions=(*names.cautions, *dropped_cautions(names, int(counts[4]))))
+    lost = attrition_cautions(names, int(counts[4]), losses)
+    names = replace(names, cautions=(*names.cautions, *lost))
     check_several_clusters(counts[3], names)
     return Partitions(pieces, names, propensity, counts[3:].tolist())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._arrays import Floats, Ints, Numbers
-from qinikit._errors import Caution, QiniError, listing
+from qinikit._errors import QiniError
 from qinikit._inputs.columns import EXACT_INTEGERS, Column, plain_label
 
 
@@ -77,18 +77,3 @@ def one_per_cluster(values: Numbers, cluster: Ints) -> Numbers | None:
     any_one = np.empty(int(cluster.max()) + 1, values.dtype)
     any_one[cluster] = values
     return any_one if (any_one[cluster] == values).all() else None
-
-
-def lookalike_cautions(name: str, labels: Numbers) -> list[Caution]:
-    """A warning about labels that differ only in case or outer spaces, or as 7 does from "7"."""
-    plain = [str(label).strip().casefold() for label in labels]
-    if len(set(plain)) == len(plain):
-        return []
-    twins = pd.Series(plain)
-    example = labels[(twins == twins[twins.duplicated()].min()).to_numpy()]
-    finding = (
-        f"The cluster {name} has labels that differ only in case, type or outer spaces, "
-        f"such as {listing(sorted(example, key=repr), 3)}. They count as different clusters."
-    )
-    advice = "If they are the same, tidy them with .astype(str).str.strip().str.lower()."
-    return [Caution("lookalike labels", finding, advice, name)]

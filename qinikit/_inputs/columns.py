@@ -61,6 +61,10 @@ def to_column(name: str, series: pd.Series) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
+        # Stata's missing values .a to .z, as read_stata(convert_missing=True) gives them.
+        coded = np.array([type(value).__name__ == "StataMissingValue" for value in series])
+        if coded.any():
+            return to_column(name, series.mask(coded))
         raise QiniError(
             f"Column {name} holds lists or other nested values. Give each unit a row of its "
             "own, for example with df.explode()."
@@ -266,10 +270,7 @@ def find(df: pd.DataFrame, name: Hashable) -> pd.Series:
     series = df[name]
     if isinstance(series, pd.DataFrame):
         if isinstance(df.columns, pd.MultiIndex):
-            raise QiniError(
-                f"{name!r} heads a group of columns. Give a full name, such as "
-                f"{df.columns[0]!r}, or flatten the header with df.columns.to_flat_index()."
-            )
+            raise QiniError(f"{name!r} heads a group of columns. {_flatten(df)}")
         raise QiniError(
             f"The frame has {series.shape[1]} columns named {name!r}. Rename them, or keep "
             "the first with df.loc[:, ~df.columns.duplicated()]."
@@ -292,6 +293,8 @@ def _cause(df: pd.DataFrame, name: Any) -> str:
     wanted = str(name).strip().casefold()
     if name in df.index.names and name is not None:
         return "It is in the index: use df.reset_index()."
+    if len(df.columns) and all(isinstance(column, tuple) for column in df.columns):
+        return f"The header has several levels, as after groupby().agg(). {_flatten(df)}"
     if len(twins := lookalikes(df, name)) > 1:
         return f"It could be any of {listing(twins)}. Write the one that you mean exactly."
     if header and header[0].startswith(("ï»¿", "\ufeff")):
@@ -311,6 +314,14 @@ def _cause(df: pd.DataFrame, name: Any) -> str:
             "above the header. Skip it with skiprows=1 (or more) in pd.read_csv or pd.read_excel."
         )
     return f"{nearest(name, df.columns)} The columns are {listing(df.columns, 12)}.".strip()
+
+
+def _flatten(df: pd.DataFrame) -> str:
+    names = ["_".join(map(str, column)).strip("_") for column in df.columns]
+    return (
+        'Flatten the header with df.columns = ["_".join(map(str, c)).strip("_") for c in '
+        f"df.columns], which gives {listing(names, 6)}."
+    )
 
 
 def _in_first_rows(df: pd.DataFrame, wanted: str) -> bool:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from qinikit._arrays import Bools, Floats, Ints, Numbers
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._inputs import totals
-from qinikit._inputs.clusters import code_clusters, lookalike_cautions
+from qinikit._inputs.attrition import attrition_cautions, loss_sums
+from qinikit._inputs.clusters import code_clusters
 from qinikit._inputs.columns import (
     Column,
     exact_numbers,
@@ -26,8 +26,9 @@ from qinikit._inputs.folding import eligible_rows, with_ineligible, with_units
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
-from qinikit._inputs.scope import Predicted, aliases_in
-from qinikit._inputs.treatment import Arms, pooled_control_cautions, read_policy_in
+from qinikit._inputs.scope import Predicted
+from qinikit._inputs.screening import Values, screen
+from qinikit._inputs.treatment import Arms, read_policy_in
 from qinikit._support import Option
 
 
@@ -46,26 +47,11 @@ def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
     if roles["unit"]:
         experiment = with_units(experiment, rows.columns[roles["unit"][0]])
     check_several_clusters(experiment.n_clusters, experiment.names)
-    if lost := dropped_cautions(experiment.names, _length(everyone)):
+    sums = loss_sums(named, everyone, roles, arms) if everyone.incomplete else None
+    if lost := attrition_cautions(experiment.names, _length(everyone), sums):
         names = replace(experiment.names, cautions=(*experiment.names.cautions, *lost))
         experiment = replace(experiment, names=names)
     return experiment
-
-
-def dropped_cautions(names: Names, kept: int) -> list[Caution]:
-    """A warning where missing values cost more than a tenth of the rows."""
-    _, rows, clusters = names.dropped
-    if 9 * rows <= kept or any(caution.kind == "total given once" for caution in names.cautions):
-        return []
-    whole = f", in {clusters:,} whole clusters" if clusters else ""
-    finding = (
-        f"Missing values cost {rows:,} of the {rows + kept:,} rows{whole}. The result is of the "
-        "rest, which may differ from them."
-    )
-    advice = 'missing="raise" says which columns have the gaps.'
-    if not names.eligible:
-        advice += " If those units could not be treated, name the ones that could in eligible=."
-    return [Caution("many dropped", finding, advice)]
 
 
 def _length(rows: Rows) -> int:
@@ -124,18 +110,8 @@ def experiment_of(rows: Rows, roles: Roles, request: Request, arms: Arms) -> Exp
 
     sizes = np.bincount(cluster)
     cautions = [*roles.scope.cautions, *roles.cautions(), *rows.cautions]
-    for column in given.get("cluster", ()):
-        if column.labels is not None:
-            cautions += lookalike_cautions(column.name, column.labels)
-    code = roles["treatment"][0]
-    # A comparison of sizes, as in price <= 18, itself says which units are the control.
-    picks_labels = code not in roles.scope.shown and not set("<>") & set(code)
-    if picks_labels and ".between" not in code and len(used := aliases_in(code)) == 1:
-        whole = columns[f"{used[0]} as it is"]
-        cautions += pooled_control_cautions(roles.scope.written(code), whole, treated)
-    if request.outcome_per is None:
-        cautions += totals.repeated_cautions(str(roles.name("outcome")), outcome, cluster, sizes)
-    elif request.outcome_per == "cluster":
+    cautions += screen(Values(rows, roles, request, cluster, sizes, outcome, treated))
+    if request.outcome_per == "cluster":
         outcome /= sizes[cluster]
     names = _names(rows, roles, arms, request.outcome_per == "cluster", tuple(cautions))
     names = replace(names, options=roles.options | ({Option.ARMS} if many else set()))
@@ -339,16 +315,18 @@ def _strata(columns: list[Column]) -> Category:
 def _cost(column: Column, treated: Bools) -> Floats:
     cost = floats_with_gaps(column, 0.0)
     negative, untreated = np.count_nonzero(cost < 0), np.count_nonzero((cost > 0) & ~treated)
-    if negative or untreated:
-        seen = (
-            f"is negative in {negative:,} rows"
-            if negative
-            else f"is above 0 for {untreated:,} untreated units"
-        )
+    if negative:
         raise QiniError(
-            f"The cost {column.name} {seen}. Cost here is what treating the unit really cost in "
-            "the experiment: never negative, and 0 if it was not treated. Build it as "
-            "amount * treated, or as amount * treated * outcome if it is paid only on a sale. "
-            "For what each unit would cost, use expected_cost=."
+            f"The cost {column.name} is negative in {negative:,} rows. Cost here is what treating "
+            "the unit really cost in the experiment. If the amount is booked as negative, turn its "
+            "sign; a refund or a saving belongs in the outcome."
+        )
+    if untreated:
+        raise QiniError(
+            f"The cost {column.name} is above 0 for {untreated:,} untreated units, and a curve "
+            "takes treating nobody to cost nothing. If they really spent that, use df.qini.impact, "
+            "which gives the change in cost. If it is only what treating them would have cost, "
+            "pass it as expected_cost=, or build the cost as amount * treated * outcome where it "
+            "is paid only on a sale."
         )
     return cost

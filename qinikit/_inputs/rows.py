@@ -7,22 +7,18 @@ import numpy as np
 
 from qinikit._arrays import Bools, Ints
 from qinikit._errors import Caution, QiniError, listing
-from qinikit._inputs import totals
+from qinikit._inputs import blanks, totals
 from qinikit._inputs.clusters import code_clusters
 from qinikit._inputs.columns import Column, floats_with_gaps, spell
 from qinikit._inputs.covariates import evaluate_factors
 from qinikit._inputs.expressions import evaluate, some_rows, uses_other_rows
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
-from qinikit._inputs.scope import NoRows, Predicted, aliases_in
+from qinikit._inputs.scope import NoRows, Predicted, aliases_in, arithmetic_parts, source_key
 from qinikit._inputs.treatment import POLICY_OF_ARMS, Arms, labels_in, name_arms, read_eligible
 
 #: The key of the outcome once it is the cluster's total on every row.
 TOTAL = "total"
-_PASS_OUTCOME_PER = (
-    "Each cluster has its outcome {} on one row at most. If that is the cluster's total, pass "
-    'outcome_per="cluster"; dropping the blank rows would give a wrong gain.'
-)
 
 
 class Missing(QiniError):
@@ -44,6 +40,8 @@ class Rows:
     outcome: str
     left_out: tuple[int, int, int] = (0, 0, 0)  # blank rows, dropped rows, dropped clusters
     cautions: tuple[Caution, ...] = ()
+    #: Of the rows before any were dropped: which lacked some value, and which the outcome.
+    incomplete: tuple[Bools, Bools] | None = None
 
     def take(self, keep: Bools) -> "Rows":
         kept = np.flatnonzero(keep)  # several times faster than a mask
@@ -60,7 +58,11 @@ def arms_of(rows: Rows, roles: Roles, request: Request) -> Arms:
             f"The treatment {column.name} has the arms {listing(sorted(labels, key=str))}, and "
             f"value judges one: pass treated= and control=. {POLICY_OF_ARMS}"
         )
-    return name_arms(column.name, labels, request.treated, request.control, many)
+    try:
+        return name_arms(column.name, labels, request.treated, request.control, many)
+    except QiniError as error:  # dropping the blanks may have taken an arm away
+        causes = [str(caution) for caution in rows.cautions if caution.kind == blanks.BLANK_ARM]
+        raise QiniError(" ".join([*causes, str(error)])) from None
 
 
 def named_rows(df: Any, roles: Roles) -> Rows:
@@ -87,12 +89,14 @@ def named_rows(df: Any, roles: Roles) -> Rows:
     for code in roles["score"] + roles["expected_cost"] + roles["cluster"]:  # a policy uses these
         if code not in raw and uses_other_rows(code, raw, scope, columns[code]):
             scope.across_rows.add(code)
-    if len(source := aliases_in(" ".join(roles["treatment"]))) == 1:  # to see which arms it pools
-        columns.setdefault(f"{source[0]} as it is", replace(raw[source[0]], missing=None))
+    sources = [part for code in roles["outcome"] + roles["cost"] for part in arithmetic_parts(code)]
+    if len(arm_source := aliases_in(" ".join(roles["treatment"]))) == 1:
+        sources += arm_source
+    columns |= {source_key(alias): replace(raw[alias], missing=None) for alias in sources}
     return Rows(columns, terms, roles["outcome"][0], (blank_rows, 0, 0))
 
 
-def _clusters(rows: Rows, roles: Roles) -> Ints:
+def cluster_codes(rows: Rows, roles: Roles) -> Ints:
     """Codes, in which each row that lacks a label is a cluster of its own."""
     columns = [rows.columns[code] for code in roles["cluster"]]
     labelled = np.ones(len(rows.columns[rows.outcome].values), bool)
@@ -114,7 +118,7 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
     if request.outcome_per == "cluster":
         if not roles["cluster"]:
             raise QiniError('outcome_per="cluster" needs the cluster. Name it.')
-        total = totals.on_every_row(rows.columns[rows.outcome], _clusters(rows, roles))
+        total = totals.on_every_row(rows.columns[rows.outcome], cluster_codes(rows, roles))
         rows = replace(rows, columns=rows.columns | {TOTAL: total}, outcome=TOTAL)
     columns = rows.columns
     needed = {rows.outcome, *(c for r in roles.specs if r not in _OPTIONAL for c in roles[r])}
@@ -135,10 +139,13 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
         for code in (code for code, gap in gaps.items() if arms is None and gap.all()):
             raise QiniError(f"Column {columns[code].name} is empty. Check how the frame was read.")
         rows = _without(gaps, rows, roles, request)
+    ratio = blanks.undefined_ratio(rows.columns, roles)
+    if ratio and np.isinf(rows.columns[rows.outcome].values).any():
+        raise QiniError(str(ratio))
     for code in roles["weights"]:
         counted = floats_with_gaps(rows.columns[code], 0) != 0
         if counted.any() and not counted.all():
-            unequal = np.bincount(cluster := _clusters(rows, roles), counted)[cluster] > 0
+            unequal = np.bincount(cluster := cluster_codes(rows, roles), counted)[cluster] > 0
             rows = rows.take(unequal)  # a weight of 0 beside others is refused later
     return rows
 
@@ -148,17 +155,16 @@ _OPTIONAL = ("outcome", "cost", "covariates")
 
 def _without(gaps: dict[str, Bools], rows: Rows, roles: Roles, request: Request) -> Rows:
     columns, missing = rows.columns, request.missing
-    cluster, outcome = _clusters(rows, roles), columns[rows.outcome]
-    once = request.outcome_per is None and totals.given_once(outcome, cluster)
-    advice = _PASS_OUTCOME_PER.format(outcome.name)
+    cluster, may_be_total = cluster_codes(rows, roles), request.outcome_per is None
+    cause = blanks.cause_of(
+        blanks.Blanks(gaps, columns, rows.outcome, roles, cluster, may_be_total)
+    )
     if missing == "raise":
-        drop = (
-            'Fill them in, or pass missing="drop_rows" to drop those units or '
-            'missing="drop_clusters" to drop their whole clusters.'
-        )
         counts = {columns[code].name: int(gap.sum()) for code, gap in gaps.items()}
-        raise Missing(counts, advice if once else drop)
+        raise Missing(counts, cause.fix if cause else blanks.DROP)
+    cautions = (cause.caution,) if cause and cause.likely else ()
     dropped = np.logical_or.reduce(list(gaps.values()))
+    incomplete = dropped, gaps.get(rows.outcome, np.zeros(len(dropped), bool))
     whole = 0
     if missing == "drop_clusters" and roles["cluster"]:
         unlabelled = [gaps[code] for code in roles["cluster"] if code in gaps]
@@ -167,13 +173,8 @@ def _without(gaps: dict[str, Bools], rows: Rows, roles: Roles, request: Request)
         whole = int(spoiled.sum() - np.logical_or.reduce(unlabelled).sum())
     if dropped.all():
         names = ", ".join(columns[code].name for code in gaps)
-        if once:
-            raise QiniError(advice)
+        if cautions:
+            raise QiniError(str(cautions[0]))
         raise NoRows(f" left once those with missing values in {names} go")
     left_out = (rows.left_out[0], int(dropped.sum()), whole)
-    plain = (
-        f"The outcome {outcome.name} looks like a total for each cluster, but was read as each "
-        "unit's own, and the units without one were dropped."
-    )
-    caution = Caution("total given once", advice, plain=plain, call={"outcome_per": "cluster"})
-    return replace(rows.take(~dropped), left_out=left_out, cautions=(caution,) if once else ())
+    return replace(rows.take(~dropped), left_out=left_out, cautions=cautions, incomplete=incomplete)

@@ -38,6 +38,17 @@ def aliases_in(code: str) -> list[str]:
     return list(dict.fromkeys(ALIAS.findall(code)))
 
 
+def source_key(alias: str) -> str:
+    """The key of a frame's column that is kept beside an expression of it, for the screens."""
+    return f"{alias} as it is"
+
+
+def arithmetic_parts(code: str) -> list[str]:
+    """The columns of a sum or product such as `price * bought`; none for any other code."""
+    rest = ALIAS.sub("", code)
+    return aliases_in(code) if re.fullmatch(r"(I\()?[-+*/()\d. ]+", rest) else []
+
+
 def wrong(term: str, problem: str) -> QiniError:
     return QiniError(f"Cannot use `{term}` in the formula. {problem} A working example: {EXAMPLE}")
 

@@ -43,6 +43,9 @@ class Arms:
             f"labels are {listing(sorted(self.labels, key=str))}."
         )
 
+    def has(self, label: Any) -> bool:
+        return _place(label, self.labels) is not None
+
     def of(self, column: Column) -> Ints | Bools:
         if self.labels == (0, 1) and column.labels is None:
             return column.values == 1
@@ -129,6 +132,10 @@ def name_arms(name: str, labels: Sequence[Any], treated: Any, control: Any, many
     if first and first[0] is base:
         raise QiniError(f"treated= and control= both name {base!r}. Name two different arms.")
     return Arms((base, *first, *(arm for arm in arms if not any(arm is x for x in (base, *first)))))
+
+
+def names_a_control(label: Any) -> bool:
+    return spell(label) == 0 or str(label).strip().casefold() in _CONTROL
 
 
 def _plain_control(name: str, arms: list[Any]) -> Any:

@@ -14,11 +14,11 @@ from qinikit._partitions import summed
 from qinikit.designs._arms import ArmAssignment, WholeArmAssignment
 from qinikit.designs._assignment import Assignment, CoinAssignment, unit_strata
 from qinikit.designs._design import Design, Saturation, WholeClusters, as_design, is_coins
+from qinikit.designs._recognition import recognise
 from qinikit.designs._saturation import CountAssignment
-from qinikit.designs._tally import LOOSEST, CountTable, count, impossible, scatter
-from qinikit.designs._verdict import recognise
+from qinikit.designs._tally import MAX_SCATTER, CountTable, count, impossible, scatter
 
-_MOST_SHARES = 100
+_MAX_SHARES = 100
 
 
 def bind_design(experiment: Experiment, design: Any) -> Assignment:
@@ -37,7 +37,9 @@ def bind_design(experiment: Experiment, design: Any) -> Assignment:
     if names.strata and (by_label is None or isinstance(by_label, Mapping)):
         strata = tuple(sorted(_levels(experiment), key=repr))
     if by_label is None and not names.saturation:
-        return by_unit(experiment, strata, estimated=True, chances=_observed(experiment, strata))
+        return by_unit(
+            experiment, strata, estimated=True, chances=_observed_shares(experiment, strata)
+        )
     given: list[Any] = _for_strata(by_label, strata, names) if strata and by_label else [by_label]
     if _has_arms(named):
         chances = np.array([_by_code(one, names) for one in given])
@@ -56,7 +58,10 @@ def _bind_shares(
     names = experiment.names
     if given is None:
         tally = CountTable.of(count(experiment, strata))
-        designs = [_read(tally.where(tally.stratum == g), names) for g in range(len(strata) or 1)]
+        designs = [
+            _design_from_saturation(tally.where(tally.stratum == g), names)
+            for g in range(len(strata) or 1)
+        ]
         misses = scatter(tally, designs)
     else:
         designs, misses = [as_design(one) for one in given], 0.0
@@ -127,7 +132,7 @@ def _arm_counts(experiment: Experiment, strata: tuple[Any, ...]) -> Floats:
     return np.bincount(cell, experiment.weights, shape[0] * shape[1]).astype(float).reshape(shape)
 
 
-def _observed(experiment: Experiment, strata: tuple[Any, ...]) -> Floats:
+def _observed_shares(experiment: Experiment, strata: tuple[Any, ...]) -> Floats:
     """(strata, arms): each arm's share of the units."""
     counts, names = _arm_counts(experiment, strata), experiment.names
     if (lacking := np.flatnonzero(counts.min(axis=1) == 0)).size and strata:
@@ -139,9 +144,9 @@ def _observed(experiment: Experiment, strata: tuple[Any, ...]) -> Floats:
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _read(tally: CountTable, names: Names) -> Design:
+def _design_from_saturation(tally: CountTable, names: Names) -> Design:
     shares, index = np.unique(tally.share, return_inverse=True)
-    if len(shares) > _MOST_SHARES or (len(shares) > 10 and tally.n.sum() < 3 * len(shares)):
+    if len(shares) > _MAX_SHARES or (len(shares) > 10 and tally.n.sum() < 3 * len(shares)):
         raise QiniError(
             f"The saturation {names.saturation!r} has {len(shares):,} values for "
             f"{tally.n.sum():,.0f} clusters. It must be the share that each cluster drew, and not "
@@ -154,23 +159,23 @@ def _read(tally: CountTable, names: Names) -> Design:
             "Check the column, or merge that stratum with another."
         )
     chances = np.bincount(index, tally.n) / tally.n.sum()
-    ratio, error = tally.looseness(tally.share)
-    fixed = ratio < LOOSEST and 1 - ratio > 2 * error
+    ratio, error = tally.scatter_ratio(tally.share)
+    fixed = ratio < MAX_SCATTER and 1 - ratio > 2 * error
     return Saturation(dict(zip(shares.tolist(), chances.tolist(), strict=True)), bool(fixed))
 
 
 def _check_counts(tally: CountTable, designs: Sequence[Design], names: Names) -> None:
-    odd = tally.where(impossible(tally, designs))
-    if len(odd.k):
+    ruled_out = tally.where(impossible(tally, designs))
+    if len(ruled_out.k):
         fix = (
             "Check the counts, and that each cluster has all its rows. If only some units could be "
             "treated, name them in eligible=."
         )
-        if len(designs) == 1 and (found := recognise(tally, names)):
-            fix = f"The treatments look like {found.looks_like}. {found.advice}"
+        if len(designs) == 1 and (recognised := recognise(tally, names)):
+            fix = f"The treatments look like {recognised.looks_like}. {recognised.advice}"
         raise QiniError(
-            f"A cluster of {odd.size[0]} units has {odd.k[0]} treated, which "
-            f"{designs[odd.stratum[0]]!r} cannot give. {fix}"
+            f"A cluster of {ruled_out.size[0]} units has {ruled_out.k[0]} treated, which "
+            f"{designs[ruled_out.stratum[0]]!r} cannot give. {fix}"
         )
 
 

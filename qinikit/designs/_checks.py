@@ -1,4 +1,4 @@
-"""Does the assignment look like the design? Each check rests on sums, so parts merge."""
+"""Does the assignment look like the design? Each check rests on sums, so partitions add up."""
 
 import math
 from dataclasses import replace
@@ -35,32 +35,34 @@ def _evidence(assignment: Assignment, by_cluster: bool) -> dict[Any, Any]:
         assignment = replace(assignment, experiment=_each_unit_once(assignment.experiment))
     experiment, p = assignment.experiment, assignment.propensity
     residual, many = experiment.treated - p, assignment.several_arms
-    found: dict[Any, Any] = {}
+    sums: dict[Any, Any] = {}
     if checks := assignment.checks():
-        found["own"] = checks
+        sums["design's checks"] = checks
     elif assignment.designs:
-        found["counts"] = count(experiment, assignment.strata)
+        sums["counts"] = count(experiment, assignment.strata)
     else:
-        found["independence"] = _independence_sums(experiment, p, residual)
+        sums["independence"] = _independence_sums(experiment, p, residual)
         if not (many or np.ndim(p)) and experiment.weights is None:
             sizes = np.bincount(experiment.sizes)
-            found["sizes"] = {size: sizes[size] for size in np.flatnonzero(sizes).tolist()}
-            found["most"] = {(int(experiment.counts.max(initial=0)), float(p))}
+            sums["sizes"] = {size: sizes[size] for size in np.flatnonzero(sizes).tolist()}
+            sums["largest count"] = {(int(experiment.counts.max(initial=0)), float(p))}
         for arm, chance in enumerate(assignment.arm_chances()[1:] if many else [p], 1):
-            own = experiment.arm == arm if many else experiment.treated
-            counted = (own, chance, chance * (1 - chance), 1)
-            found["share", arm] = np.array([_count(experiment, values) for values in counted])
+            in_arm = experiment.arm == arm if many else experiment.treated
+            counted = (in_arm, chance, chance * (1 - chance), 1)
+            sums["share", arm] = np.array([_count(experiment, values) for values in counted])
         if isinstance(p, np.ndarray) and not assignment.estimated:
-            found["ranks"] = _trend_sums(assignment, residual, p)
+            sums["ranks"] = _trend_sums(assignment, residual, p)
     trend = _cluster_trend_sums if by_cluster else _trend_sums
     for name, score in zip(experiment.names.scores, experiment.scores, strict=True):
-        whole: Any = sum(score.values()) if isinstance(score, dict) else score
-        found["balance", experiment.names.ranked_by, name] = trend(assignment, residual, whole)
+        summed_score: Any = sum(score.values()) if isinstance(score, dict) else score
+        sums["balance", experiment.names.ranked_by, name] = trend(
+            assignment, residual, summed_score
+        )
     for name, values in experiment.covariates.items():
-        found["balance", "covariate", name] = trend(assignment, residual, values)
+        sums["balance", "covariate", name] = trend(assignment, residual, values)
         if (gaps := np.isnan(values)).any():
-            found["balance", "share of gaps in", name] = trend(assignment, residual, 1.0 * gaps)
-    return found
+            sums["balance", "share of gaps in", name] = trend(assignment, residual, 1.0 * gaps)
+    return sums
 
 
 def _each_unit_once(experiment: Experiment) -> Experiment:
@@ -94,7 +96,7 @@ def _independence_sums(experiment: Experiment, p: Any, residual: Floats) -> Floa
 
 
 def _trend_sums(assignment: Assignment, residual: Floats, values: Numbers) -> Floats:
-    """A covariance with the treatment, and its variance: by its own terms, and by the design.
+    """A covariance with the treatment, its observed variance, and its variance under the design.
 
     The larger is used. The first alone is too small for a rare level that nobody treated, and the
     second alone for an outlier that somebody did.
@@ -122,14 +124,17 @@ def _trend_sums(assignment: Assignment, residual: Floats, values: Numbers) -> Fl
             sums += terms.sum(), np.einsum("i,i", terms, terms), np.einsum("i,i", spread, centred)
         if pairs is not None:
             centred = values - centre
-            level, own = experiment.totals(centred), experiment.totals(centred * centred)
+            totals, squares = experiment.totals(centred), experiment.totals(centred * centred)
             terms = experiment.totals(centred * residual)
-            sums[1:] = np.einsum("i,i", terms, terms), sums[2] + np.sum(pairs * (level**2 - own))
+            sums[1:] = (
+                np.einsum("i,i", terms, terms),
+                sums[2] + np.sum(pairs * (totals**2 - squares)),
+            )
     return sums
 
 
 def _cluster_trend_sums(assignment: Assignment, residual: Floats, values: Numbers) -> Floats:
-    """`_trend_sums` of whole clusters' means, which more rows of the same do not move."""
+    """`_trend_sums` of whole clusters' means, which do not depend on a cluster's size."""
     experiment, p = assignment.experiment, assignment.propensity
     known = values == values
     rows, w = experiment.totals(known), experiment.effective_weights
@@ -152,19 +157,19 @@ def _trend(sums: Floats) -> float:
 def run_checks(assignment: Assignment, size_responds: bool) -> list[Check]:
     """Test the treated shares, the independence or the counts, and the balance between the arms."""
     by_cluster = size_responds and assignment.whole_clusters
-    found, names = _evidence(assignment, by_cluster), assignment.experiment.names
-    if "own" in found:
-        checks = list(found["own"])
+    evidence, names = _evidence(assignment, by_cluster), assignment.experiment.names
+    if "design's checks" in evidence:
+        checks = list(evidence["design's checks"])
     elif assignment.designs:
         checks = check_counts(
-            CountTable.of(found["counts"]), assignment.designs, assignment.estimated
+            CountTable.of(evidence["counts"]), assignment.designs, assignment.estimated
         )
     else:
-        checks = [] if assignment.estimated else _shares(found, names)
+        checks = [] if assignment.estimated else _shares(evidence, names)
         if not any(check.fails for check in checks):  # a wrong propensity would trip the rest too
-            checks += _independence(found["independence"], assignment)
-        if "most" in found and not any(check.fails for check in checks):
-            checks += _capped(found["sizes"], *max(found["most"]))
+            checks += _independence(evidence["independence"], assignment)
+        if "largest count" in evidence and not any(check.fails for check in checks):
+            checks += _capped(evidence["sizes"], *max(evidence["largest count"]))
     if any(check.fails and not check.spares_naive for check in checks):
         return checks
     strata = "finer strata" if names.strata else "strata="
@@ -184,7 +189,9 @@ def run_checks(assignment: Assignment, size_responds: bool) -> list[Check]:
         return Check(f"balance of {title}", z, seen, False, advice, BALANCE_FALSE_ALARM_RATE)
 
     checks += [
-        balance(key[1], key[2], _trend(sums)) for key, sums in found.items() if key[0] == "balance"
+        balance(key[1], key[2], _trend(sums))
+        for key, sums in evidence.items()
+        if key[0] == "balance"
     ]
     experiment = assignment.experiment
     explained = by_cluster or any(check.fails and check.advice for check in checks)
@@ -207,8 +214,8 @@ def _level_trend(assignment: Assignment, level: Ints) -> float:
 
     def squares(level: Ints, part: Numbers, whole: Numbers, every: Numbers, by: Any = 1) -> Floats:
         """Σ by · (part − share · whole)², over the rows or clusters that lack the level too."""
-        own = np.bincount(level, by * part * (part - 2 * share[level] * whole), len(share))
-        return own + share**2 * every.sum()
+        within_level = np.bincount(level, by * part * (part - 2 * share[level] * whole), len(share))
+        return within_level + share**2 * every.sum()
 
     by_design, by_terms = (
         squares(level, ones, ones, v, v),
@@ -216,29 +223,29 @@ def _level_trend(assignment: Assignment, level: Ints) -> float:
     )
     if pairs is not None:
         cell, keys = pd.factorize(experiment.cluster.astype(np.int64) * len(share) + level)
-        (cluster, own), sizes = np.divmod(keys, len(share)), experiment.sizes
+        (cluster, cell_level), sizes = np.divmod(keys, len(share)), experiment.sizes
         pairs, sums = pairs * experiment.per_cluster(w**2 * ones), experiment.totals(residual)
         by_row, counts = pairs[experiment.cluster], np.bincount(cell) * 1.0
-        by_design += squares(own, counts, sizes[cluster], pairs * sizes**2, pairs[cluster])
+        by_design += squares(cell_level, counts, sizes[cluster], pairs * sizes**2, pairs[cluster])
         by_design -= squares(level, ones, ones, by_row, by_row)
-        by_terms = squares(own, np.bincount(cell, residual), sums[cluster], sums**2)
+        by_terms = squares(cell_level, np.bincount(cell, residual), sums[cluster], sums**2)
     variance = np.maximum(by_design, by_terms)
     varies = variance > 1e-9
     if not varies.any():
         return 0.0
     z = (np.bincount(level, residual) - share * residual.sum())[varies] / np.sqrt(variance[varies])
     one = worst([Check("", float(np.abs(z).max()), "")] * len(z))[0].z
-    # Levels that share clusters share their luck, so they count as fewer.
+    # Levels that occur in the same clusters are correlated, so there are fewer degrees of freedom.
     noise = 2 / 9 / max((len(z) - 1) / (1 if pairs is None else experiment.sizes.max()), 1)
     return max(one, float((np.mean(z**2) ** (1 / 3) - 1 + noise) / math.sqrt(noise)))
 
 
-def _shares(found: dict[Any, Any], names: Names) -> list[Check]:
+def _shares(evidence: dict[Any, Any], names: Names) -> list[Check]:
     checks, several = [], len(names.arms) > 2
     for arm, label in list(enumerate(names.arms))[1:]:
-        seen, mean, variance, n = found["share", arm]
+        seen, mean, variance, n = evidence["share", arm]
         # If clusters differ more than coins allow, so does the share; another check says so.
-        clusters, squares, _ = found["independence"]
+        clusters, squares, _ = evidence["independence"]
         excess = (squares - (seen - mean) ** 2 / variance) / (clusters - 1) if clusters > 1 else 1
         what = f"in the arm {label!r}" if several else "treated"
         checks.append(
@@ -248,14 +255,14 @@ def _shares(found: dict[Any, Any], names: Names) -> list[Check]:
                 f"{seen / n:.1%} of units were {what}, where {mean / n:.1%} is expected",
             )
         )
-    if "ranks" in found:
+    if "ranks" in evidence:
         seen = (
             f"units with a higher propensity {names.propensity or names.strata!r} were not "
             "treated more often in step with it"
         )
         advice = "Check that the propensity is the chance of treatment."
         checks.append(
-            Check("propensity ranks the units", _trend(found["ranks"]), seen, False, advice)
+            Check("propensity ranks the units", _trend(evidence["ranks"]), seen, False, advice)
         )
     return checks
 

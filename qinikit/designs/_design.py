@@ -114,9 +114,9 @@ class Design:
                 "the units, leave cluster= out."
             )
         rows = read_rows(df, seed, balance, cluster if unit is None else unit, strata, eligible)
-        own, n = rows.cluster[rows.eligible], int(rows.cluster.max()) + 1
+        of_eligible, n = rows.cluster[rows.eligible], int(rows.cluster.max()) + 1
         if coins and (balance or unit is not None):
-            treated = rows.uniforms()[own] < self.shares[0]
+            treated = rows.uniforms()[of_eligible] < self.shares[0]
             return rows.frame(treated, {"saturation": np.full(n, self.shares[0])})
         return self._assigned(rows)
 
@@ -126,7 +126,7 @@ class Design:
         treated = treat(self, drawn, rows.cluster[rows.eligible], uniforms)
         return rows.frame(treated, {self._column: drawn})
 
-    # A cluster draws a share, but under `Counts` a count, which changes these four.
+    # Under `Counts` a cluster draws a count in place of a share, so it overrides the next four.
 
     _column = "saturation"
 
@@ -161,7 +161,7 @@ class Design:
         listed = f"{', '.join(others)} or {last}" if len(others) < 6 else f"{others[0]} to {last}"
         return f"each {cluster} drew a treated share of {listed}"
 
-    # A policy trial gives clusters whole policies, and not shares. It has these as well.
+    # A policy trial gives clusters whole policies in place of shares, and overrides what follows.
 
     _is_policy_trial = False
 

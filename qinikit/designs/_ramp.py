@@ -31,12 +31,12 @@ def ramp_cautions(assignment: Assignment) -> list[Caution]:
     else:
         share = experiment.per_cluster(experiment.saturation)[some]
     chance = experiment.totals(p)[some] / experiment.sizes[some] if np.ndim(p) else p  # type: ignore
-    luck = share - chance - np.mean(share - chance)
+    surplus = share - chance - np.mean(share - chance)
     place = np.linspace(-1, 1, len(some))
     shapes = np.array([place, place**2 - np.mean(place**2)])
     # As in the checks of balance, the larger of two variances guards against a few outliers.
-    variance = np.maximum(shapes**2 @ luck**2, (shapes**2).sum(axis=1) * np.mean(luck**2))
-    if np.ptp(luck) < 1e-9 or np.sum((shapes @ luck) ** 2 / variance) < _RAMP_CHI_SQUARED:
+    variance = np.maximum(shapes**2 @ surplus**2, (shapes**2).sum(axis=1) * np.mean(surplus**2))
+    if np.ptp(surplus) < 1e-9 or np.sum((shapes @ surplus) ** 2 / variance) < _RAMP_CHI_SQUARED:
         return []
     first, middle, last = (f"{third.mean():.0%}" for third in np.array_split(share, 3))
     seen = (

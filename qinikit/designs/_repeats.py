@@ -12,24 +12,25 @@ from qinikit.designs._assignment import Assignment
 from qinikit.designs._tally import Check
 
 COPIES, OWN_COIN = "no row is a copy", "each row has its own coin"
-_ROWS, _MOST_ROWS = 2**13, 2**17
-_MOST_COLUMNS, _GLANCE = 20, 500
+#: How many rows are looked at: as a rule, and where another check has failed.
+_ROWS, _THOROUGH_ROWS = 2**13, 2**17
+_MAX_COLUMNS, _ROWS_FOR_DISTINCT = 20, 500
 #: Where this many differences are expected, there are none about once in a million times.
-_EXPECTED = 14
+_MIN_EXPECTED_DIFFERENCES = 14
 
 
 def _descriptions(experiment: Experiment) -> dict[str, Numbers]:
     """What was known of each unit before the draw."""
     scores = zip(experiment.names.scores, experiment.scores, strict=True)
-    found = {name: arrays_in(score)[0] for name, score in scores}
-    dummies = {name for own in experiment.categories.values() for name in own.dummies}
-    found |= {name: own.codes for name, own in experiment.categories.items()}
-    found |= {name: x for name, x in experiment.covariates.items() if name not in dummies}
-    return dict(list(found.items())[:_MOST_COLUMNS])
+    columns = {name: arrays_in(score)[0] for name, score in scores}
+    dummies = {name for category in experiment.categories.values() for name in category.dummies}
+    columns |= {name: category.codes for name, category in experiment.categories.items()}
+    columns |= {name: x for name, x in experiment.covariates.items() if name not in dummies}
+    return dict(list(columns.items())[:_MAX_COLUMNS])
 
 
-def _band(values: Numbers, most: int) -> Ints:
-    """About that many rows of middling values, with all the rows that tie with them."""
+def _middle_rows(values: Numbers, most: int) -> Ints:
+    """About `most` rows of middling values, with all the rows that tie with them."""
     if len(values) <= most:
         return np.arange(len(values))
     some = values[:: -(-len(values) // _ROWS) | 1]
@@ -41,15 +42,15 @@ def _band(values: Numbers, most: int) -> Ints:
 
 
 def _distinct(values: Numbers) -> int:
-    return len(pd.unique(values[:: -(-len(values) // _GLANCE)]))
+    return len(pd.unique(values[:: -(-len(values) // _ROWS_FOR_DISTINCT)]))
 
 
-def _marks(columns: list[Numbers], rows: Ints) -> Numbers:
-    marks = np.zeros(len(rows), np.uint64)
+def _row_hashes(columns: list[Numbers], rows: Ints) -> Numbers:
+    hashes = np.zeros(len(rows), np.uint64)
     for x in columns:
-        own = x[rows] if x.dtype.kind in "iu" else x[rows].astype(float).view(np.uint64)
-        marks = pd.util.hash_array(marks + own.astype(np.uint64))
-    return marks
+        bits = x[rows] if x.dtype.kind in "iu" else x[rows].astype(float).view(np.uint64)
+        hashes = pd.util.hash_array(hashes + bits.astype(np.uint64))
+    return hashes
 
 
 def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
@@ -61,26 +62,30 @@ def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
     drawn = [experiment.drawn_arm, experiment.outcome]
     within = [experiment.cluster] if names.cluster else []
     key = (within or [max([*before, experiment.outcome], key=_distinct)])[0]
-    most = _MOST_ROWS if thorough else _ROWS
-    rows = _band(key, most)
+    most = _THOROUGH_ROWS if thorough else _ROWS
+    rows = _middle_rows(key, most)
     if not 0 < len(rows) <= 4 * most:
         return []
-    unit = _marks(within + before, rows)
+    unit = _row_hashes(within + before, rows)
     order = np.argsort(unit)
     rows, tied = rows[order], np.diff(unit[order]) == 0
     if not tied.any():
         return []
-    counts = np.bincount(pd.factorize(_marks(within + before + drawn, rows))[0])
+    counts = np.bincount(pd.factorize(_row_hashes(within + before + drawn, rows))[0])
     clusters = len(pd.unique(experiment.cluster[rows])) if within else 1
     # Where a cluster's rows are all alike, its size is their count, and that says nothing.
-    telling = len(counts) - clusters >= 2 * _EXPECTED and not (
+    telling = len(counts) - clusters >= 2 * _MIN_EXPECTED_DIFFERENCES and not (
         names.cluster_outcome and assignment.assigns_whole_policies
     )
     if telling and np.gcd.reduce(counts) > 1:
         return [_copies(f"every row is there {'twice' if counts.max() == 2 else 'twice or more'}")]
     # Some rows only: units that their descriptions tell apart, and that never differ in the draw.
     n_units = len(rows) - np.count_nonzero(tied)
-    if len(counts) > n_units or not before or len(pd.unique(_marks(before, rows))) < n_units / 2:
+    if (
+        len(counts) > n_units
+        or not before
+        or len(pd.unique(_row_hashes(before, rows))) < n_units / 2
+    ):
         return []
     others = rows[np.append(True, ~tied)]
     others = others[np.argsort(experiment.cluster[others], kind="stable")] if within else others
@@ -91,7 +96,10 @@ def copied_rows(assignment: Assignment, thorough: bool) -> list[Check]:
     if thorough and within and not assignment.policy_trial:
         differ, alike = differ | ~alike, True
     pairs = beside & alike
-    if not pairs.any() or differ[pairs].mean() * np.count_nonzero(counts > 1) < _EXPECTED:
+    if (
+        not pairs.any()
+        or differ[pairs].mean() * np.count_nonzero(counts > 1) < _MIN_EXPECTED_DIFFERENCES
+    ):
         return []
     return [_copies(f"about {1 - n_units / len(rows):.0%} of the rows are copies of others")]
 
@@ -106,23 +114,27 @@ def _copies(seen: str) -> Check:
 
 def _samples(experiment: Experiment) -> Iterator[tuple[str, Ints, Numbers]]:
     """Each description, and then several together: its name, some rows, and their values."""
-    found = _descriptions(experiment)
+    columns = _descriptions(experiment)
 
     def some(values: Numbers) -> Ints:
-        rows = _band(values, 2 * _ROWS)
+        rows = _middle_rows(values, 2 * _ROWS)
         rows = rows[:: -(-len(rows) // (4 * _ROWS)) | 1]
         return np.random.default_rng(0).permutation(rows)  # the frame may be sorted by treatment
 
-    distinct = {name: _distinct(values) for name, values in found.items()}
-    for name in (name for name in found if distinct[name] > 2):
-        rows = some(found[name])
-        yield repr(name), rows, found[name][rows]
+    distinct = {name: _distinct(values) for name, values in columns.items()}
+    for name in (name for name in columns if distinct[name] > 2):
+        rows = some(columns[name])
+        yield repr(name), rows, columns[name][rows]
     # A visit's price may differ, where the user's age and town do not.
-    coarse = [name for name in found if distinct[name] < _GLANCE / 2]
-    for names in {tuple(found): None, tuple(coarse): None}:
+    coarse = [name for name in columns if distinct[name] < _ROWS_FOR_DISTINCT / 2]
+    for names in {tuple(columns): None, tuple(coarse): None}:
         if len(names) > 1:
-            rows = some(found[max(names, key=lambda name: distinct[name])])
-            yield f"values of {listing(names)}", rows, _marks([found[k] for k in names], rows)
+            rows = some(columns[max(names, key=lambda name: distinct[name])])
+            yield (
+                f"values of {listing(names)}",
+                rows,
+                _row_hashes([columns[k] for k in names], rows),
+            )
 
 
 def repeated_units(assignment: Assignment) -> list[Check]:

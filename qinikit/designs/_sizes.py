@@ -3,7 +3,7 @@
 Most weights are worked out for a cluster's size, and centring follows the size too. Both then take
 away gain that comes through it. Cluster IPW under coins or thresholds does not: its weight is the
 chance of the treatments that came up, which holds even if each one decided whether a row followed.
-Under shares or counts the size also betrays what was drawn, so no weight is known.
+Under shares or counts the size also depends on the share that was drawn, so no weight is known.
 """
 
 import math
@@ -22,8 +22,8 @@ from qinikit.designs._tally import Check
 
 SIZES = "sizes do not follow the treatment"
 SIZES_RESPOND = "The treatment may change how many rows a cluster has"
-#: Beyond this many standard errors there is a warning. The check fails later, as others do.
-_DOUBT = 3
+#: Beyond this many standard errors there is a warning. The check itself fails at p < 0.0001.
+_Z_WARNING = 3
 _OTHER_CAUSE = (
     "If instead larger clusters had another chance of treatment, pass what set it as strata=."
 )
@@ -61,12 +61,12 @@ def size_response(assignment: Assignment) -> SizeResponse | None:
     moments, wald = _sums(assignment)
     rows, units = map(_z, moments)
     z = max(rows, units, key=abs)
-    if abs(z) <= _DOUBT:
+    if abs(z) <= _Z_WARNING:
         return None
     if getattr(assignment, "scatter", 0):  # another rule of rounding also follows the size
-        z = math.copysign(_DOUBT, z)
+        z = math.copysign(_Z_WARNING, z)
     spares: Literal["all", "ipw", "none"] = "ipw"
-    if assignment.whole_clusters or abs(units) <= min(_DOUBT, abs(z) / 2):
+    if assignment.whole_clusters or abs(units) <= min(_Z_WARNING, abs(z) / 2):
         spares = "all"
     elif assignment.designs or Option.SLOTS in names.options:
         spares = "none"
@@ -102,26 +102,35 @@ def _by_draw(assignment: Assignment) -> str:
 
 @summed
 def _sums(assignment: Assignment) -> tuple[Floats, Floats]:
-    """What `_z` needs, (2, 7), for all rows and for the eligible ones; and Wald's two sums.
+    """The sums that `_z` needs, (2, 10), for all rows and for the eligible ones; and those of a
+    test of the coins' variance.
 
-    However coins stop, a cluster's squared surplus has the mean of its summed variances.
+    That test rests on Wald's second identity: whatever stops a run of coins, the squared surplus of
+    heads has the same mean as the sum of their variances.
     """
     experiment, p = assignment.experiment, assignment.propensity
-    w = experiment.effective_weights
+    w, sizes = experiment.effective_weights, experiment.sizes
     w = np.ones(experiment.n_clusters) if w is None else w
-    surplus, v = experiment.counts - experiment.totals(p), experiment.totals(p * (1 - p))
-    d, excess = w * surplus / experiment.sizes, w * (surplus**2 - v)
-    found = [
-        [w.sum(), w @ r, d.sum(), d @ r, d @ d, d**2 @ r, d**2 @ r**2]
-        for r in (experiment.row_counts, experiment.sizes)
+    surplus, variance = experiment.counts - experiment.totals(p), experiment.totals(p * (1 - p))
+    d, excess = w * surplus / sizes, w * (surplus**2 - variance)
+    if (pairs := assignment.pair_covariance()) is not None:
+        variance = variance + pairs * sizes * (sizes - 1)
+    squares = d**2, (w / sizes) ** 2 * variance  # as they came out, and as the design expects them
+    moments = [
+        [w.sum(), w @ r, d.sum(), d @ r, *(m for x in squares for m in (x.sum(), x @ r, x @ r**2))]
+        for r in (1.0 * experiment.row_counts, 1.0 * sizes)
     ]
-    return np.array(found), np.array([excess.sum(), excess @ excess])
+    return np.array(moments), np.array([excess.sum(), excess @ excess])
 
 
 def _z(sums: Floats) -> float:
-    """Of the covariance of a cluster's rows r with d, by which its treated share is too high."""
-    n, rows, surplus, products, squares, cross, product_squares = sums
-    mean = rows / n
-    variance = product_squares - 2 * mean * cross + mean**2 * squares
-    varies = variance > 1e-9 * max(product_squares, 1)
+    """The z of the covariance of a cluster's rows r with d, its treated share less the expected.
+
+    It takes the larger of the observed variance and the design's. The observed one alone is too
+    small where a few huge clusters all happened to draw the likelier share.
+    """
+    n, rows, surplus, products = sums[:4]
+    mean, squares = rows / n, sums[4:].reshape(2, 3)
+    variance = (squares @ [mean**2, -2 * mean, 1]).max()
+    varies = variance > 1e-9 * max(squares[:, 2].max(), 1)
     return float((products - mean * surplus) / math.sqrt(variance)) if varies else 0.0

@@ -17,9 +17,13 @@ from qinikit.designs._design import Design, binomial, fixed_count
 #: Every call runs several checks, and a failure costs the intervals. So an honest experiment must
 #: very seldom trip one.
 FALSE_ALARM_RATE = 0.0001
-#: Counts pass as fixed while they stray from their targets with under this share of the variance
-#: of coins, and shift the treated share and the share of mixed pairs by no more than the next two.
-LOOSEST, SHARE_SLACK, PAIR_SLACK = 0.5, 0.03, 0.075
+#: Counts pass as fixed while their variance about their targets is under this share of the variance
+#: that coins would give.
+MAX_SCATTER = 0.5
+#: Fixed counts may shift the treated share by this much, and the share of pairs of units that
+#: differ in treatment by this part of itself.
+SHARE_TOLERANCE, PAIR_TOLERANCE = 0.03, 0.075
+#: Stands for the share that a cluster drew, where no column gives it.
 UNKNOWN = -1.0
 #: The names of the checks that other code has to find.
 INDEPENDENCE, SHARES_ARE_MET = "independence within clusters", "each share is met"
@@ -55,6 +59,7 @@ class Recognised:
     design: Design
     looks_like: str
     advice: str
+    fits_as_it_is: bool = True  # if not, the treatments must be mended before it is declared
 
 
 @summed
@@ -103,8 +108,8 @@ class CountTable:
     def treated_share(self) -> float:
         return float(self.n @ self.k / (self.n @ self.size))
 
-    def looseness(self, share: Floats) -> tuple[float, float]:
-        """The counts' squared misses over the variance of coins, and its error under coins."""
+    def scatter_ratio(self, share: Floats) -> tuple[float, float]:
+        """The counts' variance about their targets over that of coins, and its standard error."""
         variance = self.size * share * (1 - share)
         misses = (self.k - fixed_count(share, self.size)) * (variance > 0)
         total = float(self.n @ variance)
@@ -119,7 +124,7 @@ def _sums(
     distributions: Sequence[tuple[Floats, Ints]],
     statistic: Callable[[Numbers, int], Numbers],
 ) -> Floats:
-    """Some statistics' totals over the clusters, with the design's means and variances."""
+    """Each statistic's total over the clusters, with its mean and variance under the design."""
     sums = []
     for f, rows in distributions:
         values, n = statistic(np.arange(len(f)), len(f) - 1), tally.n[rows]
@@ -151,7 +156,7 @@ def count_z(seen: float, mean: float, variance: float) -> float:
 
 
 def worst(checks: Sequence[Check]) -> list[Check]:
-    """The most surprising of several checks, allowing for their number."""
+    """The most surprising of several checks, with Bonferroni's correction for their number."""
     if not checks:
         return []
     first = max(checks, key=lambda check: abs(check.z))
@@ -160,16 +165,16 @@ def worst(checks: Sequence[Check]) -> list[Check]:
     return [Check(first.name, z, first.seen, first.spares_naive, first.advice)]
 
 
-_STRETCHES = (
+_SHARE_BINS = (
     "have nobody treated",
     *(f"have over {20 * i}% and up to {20 * i + 20}% treated, but not all" for i in range(5)),
     "are wholly treated",
 )
 
 
-def _stretches(k: Numbers, size: int) -> Floats:
-    stretch = np.where(k == size, 6, -(-5 * k // size))
-    return 1.0 * (stretch == np.arange(7)[:, None])
+def _share_bins(k: Numbers, size: int) -> Floats:
+    bin_ = np.where(k == size, 6, -(-5 * k // size))
+    return 1.0 * (bin_ == np.arange(7)[:, None])
 
 
 def _mixed_pairs(k: Numbers, size: int) -> Floats:
@@ -177,7 +182,10 @@ def _mixed_pairs(k: Numbers, size: int) -> Floats:
 
 
 def check_counts(
-    tally: CountTable, designs: Sequence[Design], estimated: bool = False, loosest: float = LOOSEST
+    tally: CountTable,
+    designs: Sequence[Design],
+    estimated: bool = False,
+    max_scatter: float = MAX_SCATTER,
 ) -> list[Check]:
     """Test the numbers treated in the clusters against the design of each stratum.
 
@@ -190,8 +198,8 @@ def check_counts(
     fixed = np.array([design.fixed for design in designs])[tally.stratum]
     labelled = tally.share[0] != UNKNOWN
     share = tally.share if labelled else _nearest_shares(tally, designs)
-    k = np.where(fixed, fixed_count(share, tally.size), tally.k)  # the misses are judged apart
-    drawn = np.where(fixed, UNKNOWN, tally.share)  # coins are judged given the share, if known
+    k = np.where(fixed, fixed_count(share, tally.size), tally.k)  # misses are tested below
+    drawn = np.where(fixed, UNKNOWN, tally.share)  # a known share is conditioned on
     kinds: dict[tuple[int, float, int], list[int]] = {}
     for row, kind in enumerate(zip(tally.stratum, drawn, tally.size.tolist(), strict=True)):
         kinds.setdefault(kind, []).append(row)
@@ -211,11 +219,11 @@ def check_counts(
     if any(check.fails for check in checks):  # a wrong share would trip the rest too
         return checks
     if fixed.any():
-        ratio, error = tally.where(fixed).looseness(share[fixed])
+        ratio, error = tally.where(fixed).scatter_ratio(share[fixed])
         text = f"the counts stray from their targets with {ratio:.2f} times the variance of coins"
-        checks.append(Check("fixed counts", max(ratio / loosest - 1, 0) / error, text, True))
+        checks.append(Check("fixed counts", max(ratio / max_scatter - 1, 0) / error, text, True))
     seen, mean, variance = _sums(tally, tally.k, distribution, _mixed_pairs)
-    slack = PAIR_SLACK * mean * fixed.any()
+    slack = PAIR_TOLERANCE * mean * fixed.any()
     mixed = tally.n @ ((tally.k > 0) & (tally.k < tally.size))
     text = f"{mixed:,.0f} clusters hold both treated and untreated units, where none should"
     if mean > 0:
@@ -225,7 +233,7 @@ def check_counts(
         )
     z = _z(seen, np.clip(seen, mean - slack, mean + slack), variance + fixed.any() * mean / 4)
     checks.append(Check("mixing within clusters", z, text, True))
-    counts = zip(_STRETCHES, _sums(tally, k, distribution, _stretches).T, strict=True)
+    counts = zip(_SHARE_BINS, _sums(tally, k, distribution, _share_bins).T, strict=True)
     return checks + worst(
         [
             Check(
@@ -244,11 +252,11 @@ def _drawn_counts(tally: CountTable, designs: Sequence[Design]) -> list[Check]:
     sums = np.zeros((3, tally.size.max() + 1))
     trend, middle = np.zeros(2), tally.n @ tally.size / tally.n.sum()
     for g, size in sorted(set(zip(tally.stratum.tolist(), tally.size.tolist(), strict=True))):
-        own = tally.where((tally.stratum == g) & (tally.size == size))
-        f, k, n = designs[g].count_chances(size), np.arange(size + 1), own.n.sum()
-        found = np.array([np.bincount(own.k, own.n, size + 1), n * f, n * f * (1 - f)])
-        sums[:, : size + 1] += found
-        surplus, variance = own.n @ own.k - n * f @ k, n * (f @ k**2 - (f @ k) ** 2)
+        of_size = tally.where((tally.stratum == g) & (tally.size == size))
+        f, k, n = designs[g].count_chances(size), np.arange(size + 1), of_size.n.sum()
+        moments = np.array([np.bincount(of_size.k, of_size.n, size + 1), n * f, n * f * (1 - f)])
+        sums[:, : size + 1] += moments
+        surplus, variance = of_size.n @ of_size.k - n * f @ k, n * (f @ k**2 - (f @ k) ** 2)
         trend += (size - middle) * surplus, (size - middle) ** 2 * variance
     each = [
         Check(
@@ -276,7 +284,7 @@ def scatter(tally: CountTable, designs: Sequence[Design]) -> float:
     """The variance of the fixed counts about their targets, as a share of that of coins."""
     fixed = np.array([design.fixed and bool(design.shares) for design in designs])[tally.stratum]
     share = tally.share if tally.share[0] != UNKNOWN else _nearest_shares(tally, designs)
-    return round(tally.where(fixed).looseness(share[fixed])[0], 6)
+    return round(tally.where(fixed).scatter_ratio(share[fixed])[0], 6)
 
 
 def _nearest_shares(tally: CountTable, designs: Sequence[Design]) -> Floats:
@@ -284,22 +292,24 @@ def _nearest_shares(tally: CountTable, designs: Sequence[Design]) -> Floats:
     for g, design in enumerate(designs):
         if not design.shares:
             continue
-        own, options = tally.stratum == g, np.array(design.shares)
-        size, k = tally.size[own, None], tally.k[own, None]
+        in_stratum, options = tally.stratum == g, np.array(design.shares)
+        size, k = tally.size[in_stratum, None], tally.k[in_stratum, None]
         distance = np.abs(k - fixed_count(options, size)) + 0.1 * np.abs(k / size - options)
-        distance += 1e9 * (np.isin(options, (0, 1)) & (k != options * size))  # those never miss
-        shares[own] = options[distance.argmin(axis=1)]
+        distance += 1e9 * (
+            np.isin(options, (0, 1)) & (k != options * size)
+        )  # none and all are exact
+        shares[in_stratum] = options[distance.argmin(axis=1)]
     return shares
 
 
 def _arm_shares(tally: CountTable, share: Floats, fixed: Bools, labelled: bool) -> list[Check]:
     checks = []
     for value in np.unique(share[fixed | labelled]).tolist():
-        own = (share == value) & (fixed | labelled)
-        arm = tally.where(own)
-        target = arm.n @ np.where(fixed[own], fixed_count(value, arm.size), value * arm.size)
+        in_arm = (share == value) & (fixed | labelled)
+        arm = tally.where(in_arm)
+        target = arm.n @ np.where(fixed[in_arm], fixed_count(value, arm.size), value * arm.size)
         units, treated = float(arm.n @ arm.size), float(arm.n @ arm.k)
-        slack = SHARE_SLACK * units * (fixed[own].any() and 0 < value < 1)
+        slack = SHARE_TOLERANCE * units * (fixed[in_arm].any() and 0 < value < 1)
         mean = float(np.clip(treated, target - slack, target + slack))
         text = f"the clusters of the share {value:g} are {treated / units:.1%} treated"
         if value in (0, 1):

@@ -21,7 +21,7 @@ from qinikit.designs._design import Design, with_chances
 from qinikit.designs._lottery import Lottery
 from qinikit.designs._tally import Check, Recognised, count_z, worst
 
-_MOST_CUTOFFS = 25
+_MAX_CUTOFFS = 25
 _ALL_ROWS = (
     "If rows were removed after the draw, as by dropna(), pass the whole frame with "
     'missing="drop_rows": the fractions, and a model\'s scores, depend on all the rows.'
@@ -152,7 +152,7 @@ class Thresholds(Design):
             ThresholdAssignment(experiment, policy_trial=self, score=i)
             for i in range(len(experiment.scores))
         ]
-        return min(bound, key=lambda assignment: np.count_nonzero(assignment.own_chance <= 0))
+        return min(bound, key=lambda assignment: np.count_nonzero(assignment.observed_chance <= 0))
 
     def _in_words(self, cluster: str) -> str:
         return f"each {cluster} drew one of {len(self.shares)} thresholds on the score"
@@ -195,7 +195,7 @@ class ThresholdAssignment(Assignment):
         return self.policy_trial._cuts(np.asarray(scores[self.score]))
 
     @cached_property
-    def _before(self) -> Floats:
+    def _chance_before(self) -> Floats:
         """The chance of drawing a cutoff before each level."""
         return np.append(0, np.cumsum(self._cuts[1]))
 
@@ -209,31 +209,31 @@ class ThresholdAssignment(Assignment):
         return level.astype(np.intp)
 
     @cached_property
-    def _between(self) -> tuple[Ints, Ints]:
+    def _matching_cutoffs(self) -> tuple[Ints, Ints]:
         """For each cluster, the cutoffs from the first up to the second give its treatments."""
         experiment = self.experiment
-        ends = np.repeat([0, 1 - len(self._before)], experiment.n_clusters)
+        ends = np.repeat([0, 1 - len(self._chance_before)], experiment.n_clusters)
         untreated = ~experiment.treated
         cells = experiment.cluster + untreated * experiment.n_clusters
         np.maximum.at(ends, cells, np.where(untreated, -self._level, self._level))
         return ends[: experiment.n_clusters], -ends[experiment.n_clusters :]
 
     @cached_property
-    def own_chance(self) -> Floats:
+    def observed_chance(self) -> Floats:
         """(N,): the probability of each cluster's own assignment."""
-        first, end = self._between
-        return np.maximum(self._before[end] - self._before[first], 0)
+        first, end = self._matching_cutoffs
+        return np.maximum(self._chance_before[end] - self._chance_before[first], 0)
 
     @cached_property
     def propensity(self) -> Floats:  # type: ignore[override]
-        return np.maximum(1 - self._before[self._level], 0)
+        return np.maximum(1 - self._chance_before[self._level], 0)
 
     def unit_chances(self, block: Block) -> Floats:
         p = self.propensity[block.rows]
         return np.where((p > 1e-12) & (p < 1), p, 1e-12)  # never treated: its ratio stays 1
 
     def log_chance(self, rows: Ints) -> Floats:
-        chance = self.own_chance[self.experiment.cluster[rows[0]]]
+        chance = self.observed_chance[self.experiment.cluster[rows[0]]]
         return np.log(np.where(chance > 0, chance, np.inf))
 
     def random_weights(self, block: Block, order: float, lottery: Lottery) -> Floats:
@@ -241,7 +241,7 @@ class ThresholdAssignment(Assignment):
         return np.outer(lottery.fractions == 1, ends[1] - ends[0])
 
     def identified(self, block: Block, order: float) -> Bools:
-        level, last = self._level[block.rows], len(self._before) - 1
+        level, last = self._level[block.rows], len(self._chance_before) - 1
         top = running(level, step=np.maximum)
         return top < (running(level[::-1], last, np.minimum)[::-1] if order else last)
 
@@ -249,9 +249,9 @@ class ThresholdAssignment(Assignment):
         return (order == 0 or len(block.rows) == 1) and bool(self.identified(block, 0).all())
 
     def untreated_chance(self) -> Floats:
-        lowest = np.full(self.experiment.n_clusters, len(self._before) - 1)
+        lowest = np.full(self.experiment.n_clusters, len(self._chance_before) - 1)
         np.minimum.at(lowest, self.experiment.cluster, self._level)
-        return self._before[lowest]
+        return self._chance_before[lowest]
 
     def pair_covariance(self) -> Floats:
         return np.zeros(self.experiment.n_clusters)  # so that checks sum by cluster
@@ -271,9 +271,9 @@ class ThresholdAssignment(Assignment):
         return amounts, fractions
 
     def checks(self) -> list[Check]:
-        experiment, (first, end) = self.experiment, self._between
+        experiment, (first, end) = self.experiment, self._matching_cutoffs
         name = experiment.names.scores[self.score]
-        if impossible := np.count_nonzero(self.own_chance <= 0):
+        if impossible := np.count_nonzero(self.observed_chance <= 0):
             where = "1 cluster" if impossible == 1 else f"{impossible:,} clusters"
             seen = f"in {where}, no threshold on {name!r} gives the treatments"
             otherwise = "the trial shows only the score that assigned it."
@@ -292,7 +292,7 @@ class ThresholdAssignment(Assignment):
         w, checks = np.ones(len(first)) if w is None else w, []
         advice = "Check the chance of each threshold."
         for cut, chance in enumerate(self._cuts[1]):
-            share = chance / self.own_chance * ((first <= cut) & (cut < end))
+            share = chance / self.observed_chance * ((first <= cut) & (cut < end))
             expected = chance * w.sum()
             z = count_z(w @ share, expected, expected * (1 - chance))
             seen = f"about {w @ share:,.0f} clusters drew a threshold where {expected:,.0f} should"
@@ -312,7 +312,7 @@ def recognise_thresholds(experiment: Experiment) -> Recognised | None:
         if (low >= high).any() or np.count_nonzero(np.isfinite(low) & np.isfinite(high)) < 20:
             continue
         cutoffs, left = [math.inf], high < np.inf
-        while left.any() and len(cutoffs) <= _MOST_CUTOFFS:  # the fewest that explain them all
+        while left.any() and len(cutoffs) <= _MAX_CUTOFFS:  # the fewest that explain them all
             lowest = high[left & (low == low[left].max())].min()
             cutoffs.append(float(high[left & (high > low[left].max()) & (high <= lowest)].min()))
             left &= (low >= cutoffs[-1]) | (high < cutoffs[-1])

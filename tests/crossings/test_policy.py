@@ -113,3 +113,21 @@ def test_no_budget_is_named_where_no_cost_was_given_and_a_report_finds_home(
         monkeypatch.setenv(name, str(tmp_path))
     curve.report("~/a.html")
     assert (tmp_path / "a.html").exists()
+
+
+@pytest.mark.parametrize("ties", ["group", "random"])
+def test_a_listing_gets_one_arm_in_all_its_impressions(ties):
+    rng, row = np.random.default_rng(0), np.arange(9_000)
+    listing = rng.integers(0, 600, len(row))
+    df = pd.DataFrame({"c": row // 3, "u": listing, "y": rng.normal(size=len(row))})
+    df = df.assign(s=rng.integers(0, 2, 600)[listing], w=rng.integers(0, 2, 600)[listing])
+    curve = df.qini("y ~ treat(w) + score(s) + cluster(c) + unit(u)", propensity=0.5, ties=ties)
+    arms = curve.policy(df, fraction=0.25)
+    assert arms.groupby(listing).nunique().max() == 1
+    assert arms.mean() == pytest.approx(0.25, abs=0.05)
+    catalogue = df.drop_duplicates("u")[["u", "s"]]
+    assert curve.policy(catalogue, fraction=0.25).equals(arms[catalogue.index])
+    with pytest.warns(QiniWarning, match="without 'u'"):
+        curve.policy(df.drop(columns="u"), fraction=0.25)
+    with pytest.warns(QiniWarning, match="more than one arm"):
+        curve.policy(df.assign(s=2 * rng.random(len(df))), fraction=0.25)

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qinikit import QiniError
-from qinikit.designs import Thresholds, WholeClusters
-from tests.plain import FORMULA, small_data
+from qinikit import QiniError, plan
+from qinikit.designs import Counts, Saturation, Thresholds, WholeClusters
+from tests.inputs.advice import assert_gains, quoted, run
+from tests.inputs.advice import said as message_of
+from tests.plain import FORMULA, small_data, words
 
 pytestmark = small_data
 
@@ -102,3 +104,86 @@ def test_a_unit_with_two_scores_in_a_cluster_is_told_what_to_do(units, fix):
         assert df.assign(c=df["u"]).qini(FORMULA, design=WholeClusters(0.5), estimator="auto").valid
     else:
         assert averaged.qini(FORMULA, unit="u", propensity=0.5).valid
+
+
+def drawn(design, sizes, n=3_000):
+    """Treating a unit adds 1 to its outcome."""
+    rng = np.random.default_rng(0)
+    c = np.repeat(np.arange(n), rng.choice(sizes, n))
+    df = pd.DataFrame({"c": c, "s": rng.random(len(c))})
+    df["w"] = design.assign(df, "c", seed=1)["treated"] * 1
+    return rng, df.assign(y=df["w"] + rng.normal(size=len(df)))
+
+
+def advised_design(message):
+    return run(quoted(r"qinikit\.designs\.\w+\([^.)][^)]*\)", message))
+
+
+@pytest.mark.parametrize("size", [3, 8])
+def test_counts_with_unequal_chances_are_recognised_in_clusters_of_one_size(size):
+    _, df = drawn(Counts({0: 0.5, 1: 0.25, 2: 0.25}), [size])
+    message = message_of(df)
+    design = advised_design(message)
+    assert isinstance(design, Counts) and "slots=2" in message
+    assert_gains(2, df, fraction=2 / size, per="cluster", design=design, slots=2)
+
+
+@pytest.mark.parametrize("how", [{}, {"design": WholeClusters(0.5)}], ids=str)
+def test_users_who_saw_both_variants_keep_the_arm_that_they_were_given(how):
+    rng, df = drawn(WholeClusters(0.5), [1, 2, 5])
+    df["w"] ^= df["c"].duplicated() & (rng.random(len(df)) < 0.01)
+    message = message_of(df, **how)
+    assert "both treated and untreated units" in message and 'transform("first")' in message
+    assert advised_design(message) == WholeClusters(0.5)
+    df["w"] = df.groupby("c")["w"].transform("first")
+    assert_gains(1, df, design=WholeClusters(0.5))
+
+
+def test_a_pilot_of_whole_stores_leads_to_a_plan_that_detects_what_it_says():
+    rng, stores = drawn(WholeClusters(0.5), [5], n=400)
+    refusal = stores.qini(FORMULA, design=WholeClusters(0.5), estimator="auto").at(fraction=0.2)
+    assert "qinikit.plan as a pilot" in words(refusal)
+    df = stores.assign(y=stores["y"] - stores["w"])
+    planned = plan(df, FORMULA, fraction=0.2)
+    assert planned.design == Thresholds([0, 0.2])
+    gain = float(quoted(r"(?<=detect a gain of )[\d.]+", planned.recommendation))
+    detected = []
+    for seed in range(100):  # the top fifth of five units is one a store
+        w = planned.design.assign(df, "c", seed, score="s")["treated"] * 1
+        trial = df.assign(w=w, y=gain * w + rng.normal(size=len(df)))
+        curve = trial.qini(FORMULA, design=planned.design, estimator="auto")
+        detected.append(curve.at(fraction=0.2).lower > 0)
+    assert np.mean(detected) == pytest.approx(0.8, abs=0.12)
+
+
+def test_a_count_that_the_design_cannot_give_leads_to_the_one_that_can():
+    _, df = drawn(Counts([0, 1, 2, 3]), [4, 6])
+    design = advised_design(message_of(df, design=Counts([0, 1, 2]), slots=2))
+    assert "slots=3" in words(df.qini(FORMULA, design=design, estimator="auto").at(fraction=1))
+    end = df.qini(FORMULA, design=design, slots=3).at(slots=3)
+    assert end.estimate == pytest.approx(3, abs=3 * end.se)
+
+
+def test_wrong_chances_of_the_shares_are_read_from_the_column_as_advised():
+    design = Saturation({0: 0.6, 0.5: 0.2, 1: 0.2})
+    _, df = drawn(design, [4])
+    df["share"] = design.assign(df, "c", seed=1)["saturation"]
+    for wrong in (Saturation([0, 0.5, 1]), Saturation([0, 1])):
+        assert "eave design= out" in message_of(df, design=wrong, saturation="share")
+    assert_gains(1, df, saturation="share")
+
+
+def test_two_fixed_counts_are_too_few_for_ipw_and_enough_for_the_advised_estimator():
+    design = Saturation([0.25, 0.75], fixed=True)
+    _, df = drawn(design, [8])
+    assert '"additive"' in message_of(df, design=design, estimator="ipw")
+    assert_gains(1, df, design=design, estimator="additive")
+
+
+def test_a_propensity_that_varies_in_a_cluster_is_sent_to_estimators_that_take_it():
+    rng, df = drawn(WholeClusters(0.5), [3])
+    df["p"] = 0.3 + 0.4 * df["s"]
+    df["w"] = 1 * (rng.random(len(df)) < df["p"])
+    df["y"] = df["w"] + rng.normal(size=len(df))
+    assert 'Use estimator="auto"' in message_of(df, propensity="p", estimator="fractional")
+    assert_gains(1, df, propensity="p", estimator="auto")

@@ -120,3 +120,13 @@ def test_the_share_that_came_out_is_not_taken_for_a_response_of_the_size(shares)
     df["share"] = df.groupby("c")["w"].transform("mean")
     curve = df.qini(FORMULA, saturation="share", estimator="auto")
     assert not curve.valid and "may be mislabelled" in curve._fit.cautions[0].advice
+
+
+def test_a_few_huge_clusters_that_all_drew_the_likelier_share_are_no_response():
+    design, rng = Holdout(0.05, propensity=0.9), np.random.default_rng(0)
+    c = np.repeat(np.arange(3_000), np.where(np.arange(3_000) % 100, 2, 100))
+    df = pd.DataFrame({"c": c, "s": rng.random(len(c)), "y": rng.normal(size=len(c))})
+    for seed in range(20):  # in one draw of five, none of the 30 huge clusters is held out
+        df["w"] = design.assign(df, "c", seed)["treated"]
+        curve = df.qini(FORMULA, design=design, n_points=2)
+        assert curve.valid and "how many rows" not in " ".join(map(str, curve._fit.cautions))

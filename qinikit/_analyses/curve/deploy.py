@@ -12,7 +12,7 @@ from qinikit._core.fit import Fit
 from qinikit._core.ranking import upgrade_order
 from qinikit._core.slots import places
 from qinikit._errors import QiniError, warn
-from qinikit._inputs.clusters import code_clusters, label_draws
+from qinikit._inputs.clusters import code_clusters, label_draws, one_per_cluster
 from qinikit._inputs.columns import Column, has_column
 from qinikit._inputs.expressions import evaluate, uses_other_rows
 from qinikit._inputs.libraries import header, need_positions
@@ -82,12 +82,16 @@ def apply(fit: Fit, decision: Decision, df: Any) -> pd.Series:
             f"This policy treats the top units of each cluster, so the rows need their cluster "
             f"{analysis.names.cluster!r}. Add that column."
         )
-    columns, may, across_rows = _columns(df, roles, codes + clusters)
+    # A unit that is shown in many clusters has one coin, so its own label settles its ties.
+    units = roles["unit"] if not fit.slots and _has(known, roles, " ".join(roles["unit"])) else []
+    columns, may, across_rows = _columns(df, roles, codes + (units or clusters))
     given = np.zeros(len(may), np.intp)
     index = df.index if known is df else pd.RangeIndex(len(may))
     if may.any():
-        keys = [columns[code].written() for code in clusters]
-        given[may] = _arms(fit, decision, columns, across_rows, keys, index[may])
+        keys = [columns[code].written() for code in units or clusters]
+        given[may] = _arms(fit, decision, columns, across_rows, keys, index[may], bool(units))
+        if units and one_per_cluster(given[may], code_clusters([columns[units[0]]])[0]) is None:
+            warn([_TWO_ARMS.format(repr(analysis.names.unit))])
     return (
         pd.Series(analysis.names.arms).take(given).set_axis(index).rename(analysis.names.treatment)
     )
@@ -104,6 +108,7 @@ def _arms(
     across_rows: list[str],
     keys: list[Numbers],  # the labels that settle ties
     index: pd.Index,
+    by_unit: bool,  # whether the keys are the labels of unit=
 ) -> Ints:
     analysis, roles = fit.analysis, fit.analysis.names.roles
     assert roles is not None
@@ -136,7 +141,9 @@ def _arms(
     rows = np.flatnonzero(tied.any(axis=0))
     if 0 < decision.tie_share < 1 and len(rows):
         keys = [key[rows] for key in keys]
-        if not keys or analysis.request.ties == "random":
+        if analysis.names.unit and not by_unit and len(rows) > 1:
+            warn([_NO_UNIT.format(repr(analysis.names.unit))])
+        if not keys or (analysis.request.ties == "random" and not by_unit):
             keys.append(index.to_flat_index()[rows].to_numpy(object))
             if fitted is None or np.count_nonzero(fitted == decision.threshold) > 1:
                 warn([_BY_INDEX])
@@ -162,6 +169,14 @@ def _same_scores(rising: Numbers, fitted: Numbers | None) -> bool:
     return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
 
+_TWO_ARMS = (
+    "Some units of {0} get more than one arm, as their rows have different scores. If a unit can "
+    "have only one, give its rows one score, such as their mean, and estimate the curve again."
+)
+_NO_UNIT = (
+    "Some rows tie at the threshold, and without {0} the rows of one unit can get different arms. "
+    "Add that column."
+)
 _BY_LOT = (
     "Some of a cluster's top rows tie, and their order is drawn from their index labels. A row "
     "keeps its place only while it keeps that label, so index the rows by a lasting id."

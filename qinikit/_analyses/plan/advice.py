@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import altair as alt
 
 DESIGNS = (Coins(0.5), Holdout(0.2), Saturation([0, 0.25, 0.5, 0.75, 1]), WholeClusters(0.5))
+#: An estimate is above its mean less this many standard errors four times in five.
+_Z_FOUR_IN_FIVE = 0.8416
 
 
 def reading_of(mean: Any, sd: Any) -> str:
@@ -57,8 +59,12 @@ def advise(
     trial = rows[rows["confirms"] & rows["trusted_now"]]
     advice = f'Use {best["design"]} with estimator="auto". '
     if own["trusted_now"].any():
-        margin = own["margin"][own["trusted_now"]].min()
-        advice += f"With {n:,} clusters, expect intervals of about ±{two_digits(margin)} {where}."
+        narrowest = own[own["trusted_now"]].sort_values("margin").iloc[0]
+        detected = narrowest["margin"] + _Z_FOUR_IN_FIVE * narrowest["error"]
+        advice += (
+            f"With {n:,} clusters, expect intervals of about ±{two_digits(narrowest['margin'])} "
+            f"{where}, which would detect a gain of {two_digits(detected)} four times in five."
+        )
         advice += reading
     else:
         advice += f"With only {n:,} clusters, its intervals {where} could not be trusted.{reading}"

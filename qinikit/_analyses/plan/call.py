@@ -24,7 +24,7 @@ from qinikit._inputs.folding import eligible_rows
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import check_covariates, name_roles
 from qinikit._inputs.rows import complete_rows, named_rows
-from qinikit._inputs.totals import repeated_cautions
+from qinikit._inputs.screening import Values, screen
 from qinikit.designs._design import Design, as_design
 from qinikit.designs._thresholds import Thresholds
 
@@ -52,11 +52,12 @@ def read_pilot(
     rows = complete_rows(named_rows(df, roles), roles, request)
     cluster = code_clusters([rows.columns[code] for code in roles["cluster"]])[0]
     sizes, y = np.bincount(cluster), floats(rows.columns[rows.outcome])
+    cautions = [*rows.cautions, *screen(Values(rows, roles, request, cluster, sizes, y))]
+    for caution in (caution for caution in cautions if caution.kind == "repeated total"):
+        raise QiniError(str(caution))
+    warn(cautions)
     if request.outcome_per == "cluster":
         y /= sizes[cluster]
-    elif request.outcome_per is None:
-        for caution in repeated_cautions(str(roles.name("outcome")), y, cluster, sizes):
-            raise QiniError(str(caution))
     y -= y.mean()
     totals = np.bincount(cluster, y).astype(float)
     variance, room = totals**2, sizes.mean() * min(-(totals / sizes).min(), (totals / sizes).max())

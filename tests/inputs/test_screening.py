@@ -1,0 +1,189 @@
+"""Values that are not what they seem are named, and the advice gives the true gain."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qinikit import plan
+from qinikit.designs import Coins
+from tests.inputs.advice import assert_gains, heard, quoted, run, said
+from tests.plain import FORMULA, frame
+
+ROWS = "y ~ treat(w) + score(s)"
+
+
+def market(n=12_000, size=4):
+    """Treating a unit adds 2 to it, and takes 1 from its rivals: treating all gains 1 a unit."""
+    rng, df = frame(n, size)
+    rivals = df.groupby("c")["w"].transform("sum") - df["w"]
+    return rng, df.assign(y=df["y"] + 2 * df["w"] - rivals / (size - 1))
+
+
+@pytest.mark.parametrize("spell", ["{}.0", "{:06}", " {}.00", "{:,}"])
+def test_an_id_spelt_two_ways_is_named_and_tidying_it_restores_the_rivals(spell):
+    _, df = market()
+    ids = df["c"] + 1_000
+    df["c"] = ids.astype(str).where(df.index % 2 == 0, ids.map(spell.format))
+    message = said(df)
+    assert "'1000'" in message and repr(spell.format(1_000)) in message
+    assert_gains(1, df.assign(c=run("c" + quoted(r"\.astype.*True\)", message), c=df["c"])))
+
+
+def test_units_spelt_two_ways_are_named_too():
+    rng, df = frame(6_000)
+    unit = rng.integers(0, 900, len(df))
+    df = df.assign(w=rng.integers(0, 2, 900)[unit], s=rng.random(900)[unit])
+    df["u"] = np.where(df.index % 2, unit.astype(str), unit.astype(float).astype(str))
+    assert "different units" in said(df, unit="u", propensity=0.5)
+
+
+@pytest.mark.parametrize("label", ["(not set)", "NULL", "unknown", 0, -1, 99999, "web-bot"])
+def test_a_placeholder_id_is_named_with_its_size(label):
+    _, df = market()
+    ids = df["c"] + 1
+    df["c"] = (ids.astype(str) if isinstance(label, str) else ids).where(ids % 10 > 0, label)
+    assert f"{label!r} of 'c' makes one cluster of 1,200 rows" in said(df)
+    assert_gains(1, df[df["c"] != label])
+
+
+def test_a_pilot_is_screened_too():
+    _, df = market(400)
+    df["c"] = df["c"].astype(str).where(df["c"] % 10 > 0, "(not set)")
+    assert "'(not set)'" in heard(lambda: plan(df, "y ~ cluster(c)", designs=[Coins()]))[1]
+
+
+ANSWERS = {
+    "yes or no": lambda rng, w: 1 * (rng.random(len(w)) < 0.3 + 0.25 * w),
+    "one to five": lambda rng, w: rng.integers(1, 5, len(w)) + (rng.random(len(w)) < 0.25 * w),
+    "an amount": lambda rng, w: rng.gamma(1, 1, len(w)) + 0.25 * w,
+}
+
+
+@pytest.mark.parametrize(
+    ("answer", "codes"),
+    [
+        *(("yes or no", codes) for codes in ([-9], [9], [99], [999], [-99, -88], [-9, 99])),
+        *(("one to five", codes) for codes in ([-1], [8, 9], [98, 99])),
+        *(("an amount", codes) for codes in ([-1], [-999], [9999], [999.9])),
+    ],
+)
+def test_a_code_for_a_missing_answer_is_named_and_dropping_it_gives_the_effect(answer, codes):
+    rng, df = frame(8_000, 1)
+    refused = rng.random(len(df)) < 0.03
+    df["y"] = np.where(refused, rng.choice(codes, len(df)), ANSWERS[answer](rng, df["w"]))
+    fix = quoted(r"\.replace\(.*?nan\)", said(df, ROWS))
+    assert str(codes) in fix
+    assert_gains(0.25, df.assign(y=run(f"y{fix}", y=df["y"])), ROWS, missing="drop_rows")
+
+
+@pytest.mark.parametrize("outcome", ["-y", "I(y * (1 + s))"])
+def test_a_code_is_found_inside_an_expression(outcome):
+    rng, df = frame(4_000, 1)
+    df["y"] = rng.choice([0, 1, 9], len(df), p=[0.6, 0.37, 0.03])
+    assert "Column 'y' holds 9," in said(df, f"{outcome} ~ treat(w) + score(s)")
+
+
+HONEST = {
+    "counts": lambda rng, w: rng.poisson(2, len(w)).clip(0, 9),
+    "long-tailed counts": lambda rng, w: rng.negative_binomial(0.2, 0.1, len(w)).clip(0, 99),
+    "zero to nine": lambda rng, w: rng.integers(0, 10, len(w)),
+    "a net score": lambda rng, w: rng.integers(-1, 2, len(w)),
+    "prices": lambda rng, w: rng.choice([0, 0, 0, 9, 19, 99], len(w)),
+    "one price": lambda rng, w: rng.choice([0, 0, 99], len(w)),
+    "capped": lambda rng, w: rng.lognormal(5, 1, len(w)).clip(0, 999),
+    "profit": lambda rng, w: rng.choice([0, 1], len(w)) * rng.uniform(10, 50, len(w)) - 2 * w,
+}
+
+
+@pytest.mark.parametrize("kind", HONEST)
+def test_honest_amounts_are_not_taken_for_codes(kind):
+    rng, df = frame(6_000, 1)
+    assert not said(df.assign(y=HONEST[kind](rng, df["w"])), ROWS)
+
+
+@pytest.mark.parametrize("within", ["cluster", "cluster from 0", "all"])
+def test_a_rank_is_named_and_the_minus_sign_treats_the_best(within):
+    _, df = frame(12_000, 4)
+    ranks = df["s"] if within == "all" else df.groupby("c")["s"]
+    df["place"] = ranks.rank(ascending=False).astype(int) - (within == "cluster from 0")
+    df["y"] += 4 * df["w"] * (df["place"] <= df["place"].quantile(0.25, "lower"))
+    roles = "y ~ treat(w) + cluster(c) + "
+    message = said(df, roles + "score(place)")
+    assert_gains(1, df, roles + quoted(r"score\(-\w+\)", message), fraction=0.25)
+    assert not said(df, roles + quoted(r"score\(\+\w+\)", message))
+
+
+@pytest.mark.parametrize(("size", "top"), [(1, 10), (2, 2), (3, 3), (5, 5), (40, 5), (60, 100)])
+def test_ratings_and_percentiles_are_not_taken_for_ranks(size, top):
+    rng, df = frame(6_000, size)
+    assert "rank" not in said(df.assign(s=rng.integers(1, top + 1, len(df))))
+
+
+def conversions():
+    rng, df = frame(30_000, 1)
+    return df.assign(s=(20 * df["s"]).astype(int), y=rng.random(len(df)) < 0.1 + 0.1 * df["w"])
+
+
+@pytest.mark.parametrize("name", ["count", "visitors"])
+def test_counts_as_weights_are_named_and_repeating_the_rows_gives_the_narrow_interval(name):
+    df = conversions()[["w", "s", "y"]].value_counts().reset_index(name=name)
+    repeated = run(quoted(r"df\.loc\[.*\)\]", said(df, ROWS, weights=name)), df=df)
+    assert_gains(0.1, repeated, ROWS)
+
+
+def test_means_of_groups_are_not_to_be_repeated():
+    df = conversions().groupby(["w", "s"])["y"].agg(y="mean", n="size").reset_index()
+    assert "do not repeat" in said(df, ROWS, weights="n")
+
+
+def test_whole_sampling_weights_are_not_taken_for_counts():
+    rng, df = frame(3_000, 1)
+    df["weight"] = rng.integers(1, 9, len(df))
+    for one in (df, df.assign(s=df["s"].round(1)), df.assign(s=df["s"].round(1), y=df["y"] > 0)):
+        assert not said(one, ROWS, weights="weight")
+
+
+def test_a_constant_cost_is_pointed_to_expected_cost_which_is_exact():
+    _, df = market()
+    how = run(f"dict({quoted(r'expected_cost=[0-9]+', said(df, cost=8 * df['w']))})")
+    cost = df.qini(FORMULA, **how).at(fraction=0.25, per="unit").cost
+    assert cost.lower == cost.upper == pytest.approx(2)
+
+
+def test_a_control_that_spends_is_pointed_to_impact_and_a_price_to_expected_cost():
+    _, df = market()
+    message = said(df.assign(price=2.0), cost="price")
+    assert "df.qini.impact" in message and "expected_cost=" in message
+    curve = df.assign(price=2.0).qini(FORMULA, expected_cost="price")
+    assert curve.at(fraction=1, per="unit").budget == pytest.approx(2)
+
+
+def test_a_long_tail_is_capped_among_the_buyers_which_keeps_most_of_the_gain():
+    rng, df = frame(60_000, 4)
+    sales = rng.lognormal(0, 2, len(df))
+    df["y"] = sales * (rng.random(len(df)) < 0.02 + 0.06 * df["w"])
+    df.loc[0, "y"] = 1e5
+    message = said(df)
+    assert "changes the question" in message
+    capped = run(quoted(r"y\.clip\(.*?\)\)", message), y=df["y"])
+    truth = 0.06 * sales.clip(0, capped.max()).mean()
+    assert_gains(truth, df.assign(y=capped), model="mean")
+
+
+def test_the_columns_of_an_aggregation_are_flattened_as_advised():
+    _, df = frame(4_000, 1)
+    df["y"] += df["w"]
+    table = df.groupby("c").agg({"y": ["sum"], "w": ["max"], "s": ["mean"]}).reset_index()
+    tuples = table.set_axis(table.columns.to_flat_index(), axis=1)
+    for one, formula in [(table, ROWS), (table, "y_sum ~ treat(w_max)"), (tuples, ROWS)]:
+        names = run(quoted(r'\["_".*?columns\]', said(one, formula)), df=one)
+        assert_gains(1, one.set_axis(names, axis=1), "y_sum ~ treat(w_max) + score(s_mean)")
+
+
+def test_statas_extended_missing_values_are_missing(tmp_path):
+    _, df = frame(2_000, 1)
+    df["y"] = (df["y"] + df["w"]).mask(df.index % 50 == 0)
+    df.to_stata(tmp_path / "trial.dta")
+    df = pd.read_stata(tmp_path / "trial.dta", convert_missing=True)
+    assert "40 in 'y'" in said(df, ROWS)
+    assert_gains(2, df, "I(2 * y) ~ treat(w) + score(s)", missing="drop_rows")
