@@ -11,6 +11,7 @@ from qinikit._core.curve import check_dense
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import FEW_CLUSTERS, Intervals
 from qinikit._errors import Caution, QiniError, listing
+from qinikit._inputs.screening import CODE_FOR_MISSING, COUNTS_AS_WEIGHTS, PLACEHOLDER_ID
 from qinikit._partitions import summed
 from qinikit._support import ESTIMATORS, Option, check
 from qinikit.designs._assignment import Assignment
@@ -20,6 +21,8 @@ from qinikit.estimators._rule import Estimator
 FEW_UNTREATED = 5
 #: An outcome has a long tail if its largest 1% hold this share of its sum of squares.
 _MIN_TAIL_SHARE = 1 / 3
+#: These faults in the input make a few clusters carry the weight, and more data would not help.
+_SPOIL_THE_SUPPORT = (PLACEHOLDER_ID, COUNTS_AS_WEIGHTS, CODE_FOR_MISSING)
 NEXT_EXPERIMENT = (
     "Next time, let each cluster draw its own treated share, from none to all; qinikit.plan says "
     "how many it takes."
@@ -206,6 +209,8 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
             "so the intervals were widened."
         )
         plain = f"The ranges were widened, because {cause}."
+        if any(caution.kind in _SPOIL_THE_SUPPORT for caution in names.cautions):
+            return [Caution(kind, finding, "Check the warning about the input first.", plain=plain)]
         call = {"estimator": "auto"} if high else {}
         return [Caution(kind, finding, advice, plain=plain, call=call)]
 

@@ -90,7 +90,7 @@ def _read_rows(roles: Roles, request: Request, arms: Arms, partition: pd.DataFra
         replace(experiment, cluster=small, labels=None),
         pd.DataFrame(dict(enumerate(ids))),
         rows.left_out,
-        losses=None if request.missing == "raise" else loss_sums(named, rows, roles, arms),
+        losses=None if request.missing == "raise" else loss_sums(named, rows, roles, arms, True),
     )
 
 

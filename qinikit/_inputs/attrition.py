@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from qinikit._arrays import Bools, Floats, Ints
 from qinikit._errors import Caution
@@ -44,40 +45,64 @@ class _Arm:
         return self.covariance / variance**0.5 if variance > 1e-9 else 0.0
 
 
-def loss_sums(named: Rows, kept: Rows, roles: Roles, arms: Arms) -> Floats:
-    """(arms, 6): the fields of `_Arm`, which add up over partitions of whole clusters."""
-    sums, treatment = np.zeros((len(arms.labels), 6)), named.columns[roles["treatment"][0]]
-    incomplete, no_outcome = kept.incomplete or 2 * (np.zeros(len(treatment.values), bool),)
-    drawn = np.ones(len(incomplete), bool)
+def loss_sums(named: Rows, kept: Rows, roles: Roles, arms: Arms, is_part: bool = False) -> Floats:
+    """(arms, 6): the fields of `_Arm`, which add up over partitions of whole clusters.
+
+    Clusters only add to the variance, so they are skipped where the loss looks equal without them.
+    A partition (`is_part`) cannot tell that alone.
+    """
+    treatment = named.columns[roles["treatment"][0]]
+    drawn = _in_some_arm(treatment, arms)
+    incomplete, no_outcome = kept.incomplete or 2 * (np.zeros(len(drawn), bool),)
     for role in ("treatment", "eligible", "strata", "propensity"):
         for gaps in (named.columns[code].missing for code in roles[role]):
             drawn &= True if gaps is None else ~gaps
     for code in roles["eligible"]:
         drawn[drawn] = read_eligible(named.columns[code].take(drawn))
-    drawn[drawn] = _in_some_arm(treatment.take(drawn), arms)
+    sums = np.zeros((len(arms.labels), 6))
     if not drawn.any():
         return sums
     if not drawn.all():
         named, incomplete, no_outcome = named.take(drawn), incomplete[drawn], no_outcome[drawn]
-    arm, cluster = arms.of(named.columns[roles["treatment"][0]]), cluster_codes(named, roles)
-    stratum, excess = _strata(named, roles), incomplete - incomplete.mean()
-    for place in range(len(sums)):
-        in_arm = arm == place
-        chance = (np.bincount(stratum, in_arm) / np.bincount(stratum))[stratum]
-        residual, sd = in_arm - chance, np.sqrt(chance * (1 - chance))
-        terms = np.bincount(cluster, excess * residual)
-        correlation = _pairs(cluster, residual) / (_pairs(cluster, sd) or 1)
-        by_design = np.sum((excess * sd) ** 2) + max(correlation, 0) * _pairs(cluster, excess * sd)
-        counts = [np.count_nonzero(in_arm & x) for x in (True, incomplete, no_outcome)]
-        sums[place] = *counts, terms.sum(), terms @ terms, by_design
+    arm, stratum = arms.of(named.columns[roles["treatment"][0]]), _strata(named, roles)
+
+    def by_stratum(chosen: Bools) -> Ints:
+        if stratum is None:
+            return np.array([np.count_nonzero(chosen)])
+        return np.bincount(stratum[chosen], minlength=len(sizes))
+
+    sizes = np.array([len(arm)]) if stratum is None else np.bincount(stratum)
+    lost = by_stratum(incomplete)
+    lost_share = lost.sum() / len(arm)
+    squared_excess = lost * (1 - lost_share) ** 2 + (sizes - lost) * lost_share**2
+    members = [arm == arm.dtype.type(place) for place in range(len(sums))]
+    chances = [by_stratum(in_arm) / sizes for in_arm in members]
+    for row, in_arm, chance in zip(sums, members, chances, strict=True):
+        row[:3] = [np.count_nonzero(x) for x in (in_arm, in_arm & incomplete, in_arm & no_outcome)]
+        row[3], row[5] = row[1] - lost @ chance, squared_excess @ (chance * (1 - chance))
+    if is_part or _is_unequal(sums):
+        cluster, excess = cluster_codes(named, roles), incomplete - lost_share
+        for row, in_arm, chance in zip(sums, members, chances, strict=True):
+            by_row = np.repeat(chance, len(arm)) if stratum is None else chance[stratum]
+            residual, sd = in_arm - by_row, np.sqrt(by_row * (1 - by_row))
+            correlation = _pairs(cluster, residual) / (_pairs(cluster, sd) or 1)
+            row[4] = np.sum(np.bincount(cluster, excess * residual) ** 2)
+            row[5] += max(max(correlation, 0) * _pairs(cluster, excess * sd), 0)
     return sums
+
+
+def _is_unequal(sums: Floats) -> bool:
+    return any(abs(_Arm(*row).z) > _Z_UNEQUAL_LOSS for row in sums)
 
 
 def _in_some_arm(treatment: Column, arms: Arms) -> Bools:
     """A row that was dropped may have a label that no other has, such as "Total"."""
-    labels, codes = np.unique(treatment.values, return_inverse=True)
-    written = labels if treatment.labels is None else treatment.labels[labels]
-    return np.array([arms.has(label) for label in written.tolist()], bool)[codes]
+    values = treatment.values
+    if treatment.labels is not None:
+        return np.array([arms.has(label) for label in treatment.labels.tolist()], bool)[values]
+    if arms.labels == (0, 1):
+        return (values == 0) | (values == 1)
+    return np.isin(values, [label for label in pd.unique(values).tolist() if arms.has(label)])
 
 
 def _pairs(cluster: Ints, values: Floats) -> float:
@@ -85,20 +110,18 @@ def _pairs(cluster: Ints, values: Floats) -> float:
     return float(np.sum(np.bincount(cluster, values) ** 2) - values @ values)
 
 
-def _strata(rows: Rows, roles: Roles) -> Ints:
-    """Groups of rows that had about the same chance of treatment."""
+def _strata(rows: Rows, roles: Roles) -> Ints | None:
+    """Groups of rows that had about the same chance of treatment; None if all had the same."""
     columns = [rows.columns[code] for code in roles["strata"]]
     columns += [Column("", shares(rows.columns[code]).round(2)) for code in roles["propensity"]]
-    n = len(rows.columns[rows.outcome].values)
-    return code_clusters(columns)[0] if columns else np.zeros(n, np.intp)
+    return code_clusters(columns)[0] if columns else None
 
 
 def attrition_cautions(names: Names, kept: int, sums: Floats | None) -> list[Caution]:
     """A warning where the arms lost different shares, or else where over a tenth was lost."""
     explained = next((c for c in names.cautions if c.kind in _EXPLAINED), None)
-    arms = [] if sums is None else [_Arm(*row) for row in sums]
-    if any(abs(arm.z) > _Z_UNEQUAL_LOSS for arm in arms):
-        return [_unequal_loss(names, arms, advise=explained is None)]
+    if sums is not None and _is_unequal(sums):
+        return [_unequal_loss(names, [_Arm(*row) for row in sums], advise=explained is None)]
     _, rows, clusters = names.dropped
     if 9 * rows <= kept or explained:
         return []

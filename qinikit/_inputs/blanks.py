@@ -133,6 +133,8 @@ def _blank_for_none(blanks: Blanks) -> Cause | None:
         column = blanks.columns[code]
         if code not in blanks.gaps or not (column.labels is None or hold_numbers(column.labels)):
             continue
+        if column.labels is None and (column.values[:1_000] == 0)[~blanks.gaps[code][:1_000]].any():
+            continue  # a glance clears most columns
         present = floats_with_gaps(column, np.nan)
         if (present == 0).any() or np.nanmin(present) < 0 < np.nanmax(present):
             continue

@@ -8,6 +8,10 @@ import numpy as np
 from qinikit._arrays import Bools, Numbers
 
 _CODE = re.compile(r"-[1-6]|-?(9*[7-9]|9+[56]|66+|77+|88+|99+\.9+)")
+#: The ends of the integer types, which databases and sensors write for no value.
+_TYPE_LIMITS = frozenset({255, 32_767, -32_768, 65_535, 2**31 - 1, -(2**31), 2**32 - 1})
+#: From here on, a code is unlikely to be a price, and need not be as far from the other amounts.
+_MIN_LONG_CODE = 99_995
 #: With more distinct values than this, a column is an amount, and not a list of a few prices.
 _MAX_LISTED_VALUES = 20
 #: The largest chance that a thinning tail skips the values between the rest and the code.
@@ -15,7 +19,7 @@ _MAX_CHANCE_OF_A_GAP = 1e-5
 
 
 def is_code(value: float) -> bool:
-    return bool(_CODE.fullmatch(f"{value:.12g}"))
+    return float(value) in _TYPE_LIMITS or bool(_CODE.fullmatch(f"{value:.12g}"))
 
 
 def stray_codes(values: Numbers, treated: Bools | None) -> list[float]:
@@ -53,6 +57,8 @@ def _apart(rest: Numbers, gap: float, count: int) -> bool:
     span, is_scale = rest[-1] - rest[0], rest[1] - rest[0] == 1 and not (rest % 1).any()
     if not (is_scale or len(rest) > _MAX_LISTED_VALUES):
         return False
-    far = gap >= (span / 4 if is_scale else 2 * span)
+    far = gap >= (
+        span / 4 if is_scale or (rest[-1] + gap >= _MIN_LONG_CODE and count > 4) else 2 * span
+    )
     # If the tail thins out, each row would as soon have taken any of the values that were skipped.
     return bool(far and gap > 1 and -count * math.log(gap) < math.log(_MAX_CHANCE_OF_A_GAP))

@@ -27,7 +27,7 @@ from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles
 from qinikit._inputs.rows import Rows, arms_of, complete_rows, named_rows
 from qinikit._inputs.scope import Predicted
-from qinikit._inputs.screening import Values, screen
+from qinikit._inputs.screening import PLACEHOLDER_ID, Values, screen
 from qinikit._inputs.treatment import Arms, read_policy_in
 from qinikit._support import Option
 
@@ -45,7 +45,11 @@ def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
     if lost_rows and getattr(request.design, "_is_policy_trial", False) and not roles.by_arm:
         experiment = replace(experiment, assigned_scores=_assigned_scores(named, roles))
     if roles["unit"]:
-        experiment = with_units(experiment, rows.columns[roles["unit"][0]])
+        try:
+            experiment = with_units(experiment, rows.columns[roles["unit"][0]])
+        except QiniError as error:  # a label that pools many units makes them seem to disagree
+            pooled = (c for c in experiment.names.cautions if c.kind == PLACEHOLDER_ID)
+            raise QiniError(" ".join([*map(str, pooled), str(error)])) from None
     check_several_clusters(experiment.n_clusters, experiment.names)
     sums = loss_sums(named, everyone, roles, arms) if everyone.incomplete else None
     if lost := attrition_cautions(experiment.names, _length(everyone), sums):

@@ -5,6 +5,7 @@ in the order of causes: wrong ids spoil whatever is worked out by cluster, so th
 Every screen clears ordinary data with a glance or two, and only then looks closer.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ from qinikit._inputs.treatment import pooled_control_cautions
 from qinikit._support import Option
 
 LOOKALIKE_LABELS, PLACEHOLDER_ID = "lookalike labels", "placeholder id"
-COUNTS_AS_WEIGHTS = "counts as weights"
+COUNTS_AS_WEIGHTS, CODE_FOR_MISSING = "counts as weights", "code for missing"
 _PLACEHOLDER = re.compile(
     r"\W*(not ?set|not ?available|unknown|undefined|unassigned|missing|anonymous|guest|other"
     r"|none|null|nan|nat|n/?a|\\n)?\W*|0+(-0+)+|1970-01-01( 00:00:00)?"
@@ -35,9 +36,13 @@ _PLACEHOLDER = re.compile(
 #: A cluster stands out if it is this many times as large as the next: with a label such as 0 or
 #: -1, and with any label.
 _SIZE_RATIO_FOR_A_CODE, _SIZE_RATIO_FOR_ANY_LABEL = 5, 30
-_COUNT_NAME = re.compile(r"(?i)n|cnt|count|freq|frequency|size|count\(.*\)|n_\w+|\w+_count")
+_COUNT_NAME = re.compile(r"(?i)cnt|count|freq|frequency|count\(.*\)")
+#: These may also name a household's size, which is an honest weight.
+_SIZE_NAME = re.compile(r"(?i)n|size|n_\w+|\w+_count")
 #: Where this many pairs of equal rows are expected, there are none about once in 20,000 times.
 _MIN_EXPECTED_PAIRS = 10
+#: So many rows do not hold every combination of their values exactly once by chance.
+_MIN_GROUPS = 10
 #: A score is taken for a rank if this share of the clusters, of at least so many, have one first.
 _MIN_SHARE_WITH_ONE_FIRST, _MIN_RANKED = 0.8, 20
 _SAMPLE_ROWS = 5_000
@@ -80,11 +85,21 @@ def _ids_spelt_two_ways(values: Values) -> Iterator[Caution]:
 
 def _twins(labels: Numbers) -> list[Any]:
     # There may be millions of labels, and one long text is several times faster to work on.
-    text = "\0".join(map(str, labels.tolist())).casefold()
+    listed = labels.tolist()
+    try:
+        written, all_text = "\0".join(listed), True
+    except TypeError:
+        written, all_text = "\0".join(map(str, listed)), False
+    text = written.casefold()
     if "." in text:
         text = re.sub(r"\.0+(?=\s*(?:\0|$))", "", text)
     if "," in text:
         text = re.sub(r",(?<=\d,)(?=\d{3}\b)", "", text)
+    if all_text and text == written and text.split() == [text]:
+        # Only leading zeros are left, and labels of one length cannot differ by those alone.
+        padded = re.search(r"\x000[^\0]", f"\0{text}")
+        if not padded or len(set(map(len, listed))) == 1:
+            return []
     plain = [label.strip().lstrip("0") for label in text.split("\0")]
     if len(plain) != len(labels) or len(set(plain)) == len(plain):
         return []
@@ -118,6 +133,20 @@ def _placeholder_id(values: Values) -> Iterator[Caution]:
                 break
 
 
+def _placeholder_unit(values: Values) -> Iterator[Caution]:
+    """A unit may honestly be shown far more often than the rest, so only its label can tell."""
+    for column in (column for column in values.columns("unit") if column.labels is not None):
+        shown = np.bincount(column.values)
+        label = column.take(np.array([np.argmax(column.values == shown.argmax())])).written()[0]
+        if _PLACEHOLDER.fullmatch(str(plain_label(label))):
+            finding = (
+                f"The label {label!r} of {column.name} makes one unit of {shown.max():,} rows. If "
+                "it stands for an unknown id, unrelated rows count as one unit."
+            )
+            advice = "In that case, give each of its rows an id of its own."
+            yield Caution(PLACEHOLDER_ID, finding, advice, f"{column.name} {label!r}")
+
+
 def _counts_as_weights(values: Values) -> Iterator[Caution]:
     """The output of a GROUP BY: whole weights, on rows of which no two are the same."""
     if not values.roles["weights"] or len(values.sizes) < len(values.cluster):
@@ -128,11 +157,18 @@ def _counts_as_weights(values: Values) -> Iterator[Caution]:
     if (weights % 1).any() or not np.ptp(weights):
         return
     keys = [values.rows.columns[code] for code in aliases_in(" ".join(values.rows.terms))]
-    keys += values.columns("treatment", "score", "policy", "strata")
-    groups = [key.values[some] for key in keys]
-    one_row_each = _never_repeat(groups)
-    named_so = _COUNT_NAME.fullmatch(name) and not values.roles["cluster"]
-    if not (named_so or one_row_each or _never_repeat([*groups, values.outcome[some]])):
+    keys += values.columns("treatment", "score", "policy")
+    # Matched pairs have one row for each arm by design.
+    keys += [c for c in values.columns("strata") if 2 * len(pd.unique(c.values)) < len(c.values)]
+    groups = pd.DataFrame({place: key.values[some] for place, key in enumerate(keys)})
+    with_outcome = groups.assign(outcome=values.outcome[some])
+    one_row_each, coarse = not groups.duplicated().any(), 2 * groups.nunique().max() <= len(some)
+    named_so = _COUNT_NAME.fullmatch(name) or (
+        _SIZE_NAME.fullmatch(name) and coarse and not with_outcome.duplicated().any()
+    )
+    if not (
+        (named_so and not values.roles["cluster"]) or any(map(_grouped, (groups, with_outcome)))
+    ):
         return
     finding = (
         f"The weights {column.name} look like counts of rows, as a GROUP BY gives. They are read "
@@ -142,7 +178,7 @@ def _counts_as_weights(values: Values) -> Iterator[Caution]:
         f"If they are counts, leave them out and repeat the rows: df.loc[df.index.repeat(df"
         f"[{name!r}])]. The outcome must be among the columns that were grouped by."
     )
-    if one_row_each:
+    if one_row_each and (coarse or (values.outcome[some] % 1).any()):
         advice = (
             "A group's mean or sum hides the outcome's spread, so do not repeat these rows: go "
             "back to one row for each unit."
@@ -150,13 +186,15 @@ def _counts_as_weights(values: Values) -> Iterator[Caution]:
     yield Caution(COUNTS_AS_WEIGHTS, finding, advice, column.name)
 
 
-def _never_repeat(columns: list[Numbers]) -> bool:
+def _grouped(frame: pd.DataFrame) -> bool:
     """Whether no two rows agree in all these columns, though many would if they were drawn."""
-    frame = pd.DataFrame(dict(enumerate(columns)))
+    if frame.duplicated().any():
+        return False
     pairs = max(len(frame) * (len(frame) - 1) / 2, 1)
-    counts = (frame[column].value_counts().to_numpy() for column in frame)
+    counts = [frame[column].value_counts().to_numpy() for column in frame]
     expected = pairs * np.prod([count @ (count - 1) / 2 / pairs for count in counts])
-    return bool(expected >= _MIN_EXPECTED_PAIRS and not frame.duplicated().any())
+    every_combination = len(frame) == math.prod(map(len, counts)) >= _MIN_GROUPS
+    return bool(expected >= _MIN_EXPECTED_PAIRS or (every_combination and expected > 0))
 
 
 def _codes_for_missing(values: Values) -> Iterator[Caution]:
@@ -178,7 +216,7 @@ def _codes_for_missing(values: Values) -> Iterator[Caution]:
                 f"In that case, make it missing with .replace({strays}, np.nan), and pass "
                 'missing="drop_rows".'
             )
-            yield Caution("code for missing", finding, advice, column.name)
+            yield Caution(CODE_FOR_MISSING, finding, advice, column.name)
 
 
 def _repeated_total(values: Values) -> Iterator[Caution]:
@@ -205,7 +243,10 @@ def _ranks_as_scores(values: Values) -> Iterator[Caution]:
         return
     for code in (code for code in roles["score"] if code in roles.scope.shown):
         column, name = values.rows.columns[code], roles.scope.written(code)
-        if column.labels is None and (where := _ranked(column.values, values)):
+        if column.labels is not None and len(column.labels) > values.sizes.max() * 2:
+            continue  # text with so many values is no rank within clusters, and is slow to read
+        score = column.values if column.labels is None else floats_with_gaps(column, 0)
+        if where := _ranked(score, values):
             finding = (
                 f"The score {column.name} looks like a rank: it runs {where}. The highest scores "
                 "are treated first, so rank 1 is treated last."
@@ -261,6 +302,7 @@ def _constant_cost(values: Values) -> Iterator[Caution]:
 SCREENS: tuple[Callable[[Values], Iterator[Caution]], ...] = (
     _ids_spelt_two_ways,
     _placeholder_id,
+    _placeholder_unit,
     _counts_as_weights,
     _codes_for_missing,
     _repeated_total,

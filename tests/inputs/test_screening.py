@@ -42,8 +42,20 @@ def test_a_placeholder_id_is_named_with_its_size(label):
     _, df = market()
     ids = df["c"] + 1
     df["c"] = (ids.astype(str) if isinstance(label, str) else ids).where(ids % 10 > 0, label)
-    assert f"{label!r} of 'c' makes one cluster of 1,200 rows" in said(df)
+    message = said(df)
+    assert f"{label!r} of 'c' makes one cluster of 1,200 rows" in message
+    assert "more clusters" not in message
     assert_gains(1, df[df["c"] != label])
+
+
+def test_a_placeholder_for_the_unit_is_named_before_the_refusal_that_it_causes():
+    rng, df = frame(12_000)
+    unit = rng.integers(0, 3_000, len(df))
+    df = df.assign(w=rng.integers(0, 2, 3_000)[unit], s=rng.random(3_000)[unit])
+    df = df.assign(y=df["y"] + df["w"], u=np.where(unit % 20, unit.astype(str), "(not set)"))
+    assert said(df, unit="u", propensity=0.5).startswith("The label '(not set)' of 'u'")
+    own = df["u"].mask(df["u"] == "(not set)", "row " + df.index.astype(str))
+    assert_gains(1, df.assign(u=own), unit="u", propensity=0.5)
 
 
 def test_a_pilot_is_screened_too():
@@ -62,9 +74,9 @@ ANSWERS = {
 @pytest.mark.parametrize(
     ("answer", "codes"),
     [
-        *(("yes or no", codes) for codes in ([-9], [9], [99], [999], [-99, -88], [-9, 99])),
+        *(("yes or no", codes) for codes in ([-9], [9], [99], [999], [255], [-99, -88], [-9, 99])),
         *(("one to five", codes) for codes in ([-1], [8, 9], [98, 99])),
-        *(("an amount", codes) for codes in ([-1], [-999], [9999], [999.9])),
+        *(("an amount", codes) for codes in ([-1], [-999], [9999], [999.9], [2**31 - 1])),
     ],
 )
 def test_a_code_for_a_missing_answer_is_named_and_dropping_it_gives_the_effect(answer, codes):
@@ -74,6 +86,12 @@ def test_a_code_for_a_missing_answer_is_named_and_dropping_it_gives_the_effect(a
     fix = quoted(r"\.replace\(.*?nan\)", said(df, ROWS))
     assert str(codes) in fix
     assert_gains(0.25, df.assign(y=run(f"y{fix}", y=df["y"])), ROWS, missing="drop_rows")
+
+
+def test_a_long_code_is_found_close_to_the_largest_incomes():
+    rng, df = frame(8_000, 1)
+    income = rng.lognormal(10, 0.8, len(df)).round().clip(0, 600_000)
+    assert "holds 999999," in said(df.assign(y=np.where(df.index % 40, income, 999_999)), ROWS)
 
 
 @pytest.mark.parametrize("outcome", ["-y", "I(y * (1 + s))"])
@@ -101,12 +119,14 @@ def test_honest_amounts_are_not_taken_for_codes(kind):
     assert not said(df.assign(y=HONEST[kind](rng, df["w"])), ROWS)
 
 
-@pytest.mark.parametrize("within", ["cluster", "cluster from 0", "all"])
+@pytest.mark.parametrize("within", ["cluster", "cluster from 0", "cluster, as text", "all"])
 def test_a_rank_is_named_and_the_minus_sign_treats_the_best(within):
     _, df = frame(12_000, 4)
     ranks = df["s"] if within == "all" else df.groupby("c")["s"]
     df["place"] = ranks.rank(ascending=False).astype(int) - (within == "cluster from 0")
     df["y"] += 4 * df["w"] * (df["place"] <= df["place"].quantile(0.25, "lower"))
+    if within.endswith("text"):
+        df["place"] = df["place"].astype(str)
     roles = "y ~ treat(w) + cluster(c) + "
     message = said(df, roles + "score(place)")
     assert_gains(1, df, roles + quoted(r"score\(-\w+\)", message), fraction=0.25)
@@ -124,16 +144,18 @@ def conversions():
     return df.assign(s=(20 * df["s"]).astype(int), y=rng.random(len(df)) < 0.1 + 0.1 * df["w"])
 
 
-@pytest.mark.parametrize("name", ["count", "visitors"])
-def test_counts_as_weights_are_named_and_repeating_the_rows_gives_the_narrow_interval(name):
-    df = conversions()[["w", "s", "y"]].value_counts().reset_index(name=name)
+@pytest.mark.parametrize(("name", "kind"), [("count", int), ("visitors", int), ("size", float)])
+def test_counts_as_weights_are_named_and_repeating_the_rows_gives_the_narrow_interval(name, kind):
+    df = conversions()[["w", "s", "y"]].value_counts().astype(kind).reset_index(name=name)
     repeated = run(quoted(r"df\.loc\[.*\)\]", said(df, ROWS, weights=name)), df=df)
     assert_gains(0.1, repeated, ROWS)
 
 
-def test_means_of_groups_are_not_to_be_repeated():
-    df = conversions().groupby(["w", "s"])["y"].agg(y="mean", n="size").reset_index()
-    assert "do not repeat" in said(df, ROWS, weights="n")
+@pytest.mark.parametrize(("name", "levels", "how"), [("n", 20, "mean"), ("users", 10, "sum")])
+def test_means_and_sums_of_groups_are_not_to_be_repeated(name, levels, how):
+    df = conversions().assign(s=lambda d: d["s"] % levels)
+    df = df.groupby(["w", "s"])["y"].agg(**{"y": how, name: "size"}).reset_index()
+    assert "do not repeat" in said(df, ROWS, weights=name)
 
 
 def test_whole_sampling_weights_are_not_taken_for_counts():
@@ -141,6 +163,11 @@ def test_whole_sampling_weights_are_not_taken_for_counts():
     df["weight"] = rng.integers(1, 9, len(df))
     for one in (df, df.assign(s=df["s"].round(1)), df.assign(s=df["s"].round(1), y=df["y"] > 0)):
         assert not said(one, ROWS, weights="weight")
+        assert "GROUP BY" not in said(
+            one.assign(y=df["y"] > 0, size=df["weight"]), ROWS, weights="size"
+        )
+    pairs = df.assign(s=1, pair=df.index // 2, w=df.index % 2)
+    assert "GROUP BY" not in said(pairs, ROWS, weights="weight", strata="pair")
 
 
 def test_a_constant_cost_is_pointed_to_expected_cost_which_is_exact():
