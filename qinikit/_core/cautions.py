@@ -176,17 +176,30 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
 
 
 @summed
-def _tail(assignment: Assignment) -> Floats:
-    """Of the outcomes that are not 0: the sum of their squares, and that of the largest 1%."""
-    y = assignment.experiment.outcome
-    squares = np.square(y[y != 0])
-    top = len(squares) // 100
-    return np.array([squares.sum(), np.partition(squares, -top)[-top:].sum() if top else 0])
+def _tails(assignment: Assignment) -> Floats:
+    """(2, 2): for the column's values above 0 and below it, the sum of their squares and that of
+    the most extreme 1% of them.
+    """
+    y, names = assignment.experiment.outcome, assignment.experiment.names
+    y = y[y != 0] * (-1 if names.outcome.startswith("-") else 1)
+    sums = np.zeros((2, 2))
+    for row, squares in zip(sums, (y[y > 0] ** 2, y[y < 0] ** 2), strict=True):
+        top = len(squares) // 100
+        row[:] = squares.sum(), np.partition(squares, -top)[-top:].sum() if top else 0
+    return sums
 
 
-def _long_tailed(analysis: CheckedExperiment) -> bool:
-    total, top = _tail(analysis.assignment)
-    return bool(top > _MIN_TAIL_SHARE * total)
+def _cap_advice(analysis: CheckedExperiment) -> str:
+    """How to cap the outcome, if a long upper tail is what makes it noisy."""
+    (above, top), (below, _) = _tails(analysis.assignment)
+    if top <= _MIN_TAIL_SHARE * (above + below) or below > top / 2:
+        return ""
+    words, test = ("above 0", ">") if below else ("not 0", "!=")
+    return (
+        f"If they are real, you can cap the outcome y at a quantile of its values that are "
+        f"{words}: y.clip(upper=y[y {test} 0].quantile(0.99)). That changes the question, as "
+        "any gain above the cap is left out."
+    )
 
 
 def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
@@ -214,12 +227,7 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
         call = {"estimator": "auto"} if high else {}
         return [Caution(kind, finding, advice, plain=plain, call=call)]
 
-    if not high and not intervals.poor_overlap and _long_tailed(analysis):
-        advice = (
-            "If they are real, you can cap the outcome y at a quantile of its values that are not "
-            "0: y.clip(upper=y[y != 0].quantile(0.99)). That changes the question, as any gain "
-            "above the cap is left out."
-        )
+    if not high and not intervals.poor_overlap and (advice := _cap_advice(analysis)):
         outcome = names.outcome.removeprefix("-")
         return widened("long tail", f"a few extreme values of {outcome!r} carry the weight", advice)
     if not intervals.mostly_too_few:

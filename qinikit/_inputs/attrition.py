@@ -149,6 +149,11 @@ def _unequal_loss(names: Names, arms: list[_Arm], advise: bool) -> Caution:
         "which rows are kept, and that can pass for an effect or hide one."
     )
     advice = "Keep those rows, by filling their blanks from what was known before the treatment."
+    if not names.eligible and not any(arm.incomplete for arm in arms[1:]):
+        advice = (
+            "If those units could not be treated, name the ones that could in eligible=. "
+            f"Otherwise {advice[0].lower()}{advice[1:]}"
+        )
     if 2 * sum(arm.without_outcome for arm in arms) > sum(arm.incomplete for arm in arms):
         advice = (
             "Bound the gain: fill the treated units' blank outcomes with the lowest possible value "

@@ -54,7 +54,7 @@ def _leading(flags: list[bool]) -> int:
 
 def _apart(rest: Numbers, gap: float, count: int) -> bool:
     """Whether `count` rows, that far beyond the other values, are no part of their tail."""
-    span, is_scale = rest[-1] - rest[0], rest[1] - rest[0] == 1 and not (rest % 1).any()
+    span, is_scale = rest[-1] - rest[0], (np.diff(rest[:3]) == 1).all() and not (rest % 1).any()
     if not (is_scale or len(rest) > _MAX_LISTED_VALUES):
         return False
     far = gap >= (

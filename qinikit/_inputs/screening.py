@@ -116,13 +116,16 @@ def _placeholder_id(values: Values) -> Iterator[Caution]:
     large = np.flatnonzero(sizes > 2 * usual)
     for place, cluster in enumerate(large[np.argsort(-sizes[large], kind="stable")[:3]]):
         size, row = sizes[cluster], np.argmax(values.cluster == cluster)
-        ratio = size / np.partition(sizes, -2)[-2] if place == 0 else 1
+        runner_up = np.partition(sizes, -2)[-2]
+        ratio = size / runner_up if place == 0 else 1
+        # Where sizes have a long tail anyway, the largest may honestly dwarf the next.
+        alone = ratio >= _SIZE_RATIO_FOR_ANY_LABEL and runner_up <= 10 * np.median(sizes)
         for column in values.columns("cluster"):
             label = column.take(np.array([row])).written().tolist()[0]
             plain = plain_label(label)
             coded = isinstance(plain, int) and (plain <= 0 or is_code(plain))
-            least = _SIZE_RATIO_FOR_A_CODE if coded else _SIZE_RATIO_FOR_ANY_LABEL
-            if _PLACEHOLDER.fullmatch(str(plain)) or ratio >= least:
+            stands_out = alone or (coded and ratio >= _SIZE_RATIO_FOR_A_CODE)
+            if stands_out or _PLACEHOLDER.fullmatch(str(plain)):
                 finding = (
                     f"The label {label!r} of {column.name} makes one cluster of {size:,} rows, "
                     f"where a typical one has {np.median(sizes):,.0f}. If it stands for an unknown "

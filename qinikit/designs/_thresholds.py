@@ -313,12 +313,16 @@ def recognise_thresholds(experiment: Experiment) -> Recognised | None:
             continue
         cutoffs, left = [math.inf], high < np.inf
         while left.any() and len(cutoffs) <= _MAX_CUTOFFS:  # the fewest that explain them all
+            if low[left].max() == -math.inf:  # the rest are treated whole
+                cutoffs.append(-math.inf)
+                left[:] = False
+                break
             lowest = high[left & (low == low[left].max())].min()
             cutoffs.append(float(high[left & (high > low[left].max()) & (high <= lowest)].min()))
             left &= (low >= cutoffs[-1]) | (high < cutoffs[-1])
         if left.any():
             continue
-        fits = (low[:, None] < cutoffs) & (high[:, None] >= cutoffs)
+        fits = ((low[:, None] < cutoffs) | np.isinf(low)[:, None]) & (high[:, None] >= cutoffs)
         patterns, counts = np.unique(fits[high > low], axis=0, return_counts=True)
         patterns, counts = patterns[patterns.any(axis=1)], counts[patterns.any(axis=1)]
         chances = np.full(len(cutoffs), 1 / len(cutoffs))

@@ -122,11 +122,10 @@ class DesignVerdict:
         if not off or self.names.unit or not isinstance(design, Coins | WholeClusters | None):
             return ""
         return (
-            "If the chance was as declared, check that no arm lost rows, and that the cluster is "
-            "not smaller than what was randomised, as a visit is where each visitor got one coin. "
-            "Then make that the cluster, with design=qinikit.designs.WholeClusters(...); or, for "
-            "an item that many clusters show, pass unit=. The rest is for a chance that was "
-            "declared wrongly. "
+            "First check that no arm lost rows, and that the cluster is not smaller than what was "
+            "randomised. If each visitor got one coin, make the visitor the cluster, with "
+            "design=qinikit.designs.WholeClusters(...); if each item did, pass unit=. Otherwise "
+            "the chance was declared wrongly. "
         )
 
     @property

@@ -58,6 +58,12 @@ def test_a_placeholder_for_the_unit_is_named_before_the_refusal_that_it_causes()
     assert_gains(1, df.assign(u=own), unit="u", propensity=0.5)
 
 
+def test_the_largest_of_many_large_sellers_is_no_placeholder():
+    _, df = frame(12_000, 1)
+    df["c"] = np.repeat(np.arange(1, 5_823), [6_000, 120, 60] + [1] * 5_818 + [2])
+    assert "unknown id" not in said(df)
+
+
 def test_a_pilot_is_screened_too():
     _, df = market(400)
     df["c"] = df["c"].astype(str).where(df["c"] % 10 > 0, "(not set)")
@@ -107,6 +113,7 @@ HONEST = {
     "zero to nine": lambda rng, w: rng.integers(0, 10, len(w)),
     "a net score": lambda rng, w: rng.integers(-1, 2, len(w)),
     "prices": lambda rng, w: rng.choice([0, 0, 0, 9, 19, 99], len(w)),
+    "prices less a cost": lambda rng, w: rng.choice([0, 0, 0, 5, 10, 20, 99], len(w)) - w,
     "one price": lambda rng, w: rng.choice([0, 0, 99], len(w)),
     "capped": lambda rng, w: rng.lognormal(5, 1, len(w)).clip(0, 999),
     "profit": lambda rng, w: rng.choice([0, 1], len(w)) * rng.uniform(10, 50, len(w)) - 2 * w,
@@ -185,16 +192,26 @@ def test_a_control_that_spends_is_pointed_to_impact_and_a_price_to_expected_cost
     assert curve.at(fraction=1, per="unit").budget == pytest.approx(2)
 
 
-def test_a_long_tail_is_capped_among_the_buyers_which_keeps_most_of_the_gain():
+@pytest.mark.parametrize(("sign", "fee"), [("", 0), ("-", 0), ("", 0.01)])
+def test_a_long_tail_is_capped_among_the_buyers_which_keeps_most_of_the_gain(sign, fee):
     rng, df = frame(60_000, 4)
     sales = rng.lognormal(0, 2, len(df))
-    df["y"] = sales * (rng.random(len(df)) < 0.02 + 0.06 * df["w"])
+    df["y"] = sales * (rng.random(len(df)) < 0.02 + 0.06 * df["w"]) - fee * df["w"]
     df.loc[0, "y"] = 1e5
-    message = said(df)
+    message = said(df, sign + FORMULA)
     assert "changes the question" in message
     capped = run(quoted(r"y\.clip\(.*?\)\)", message), y=df["y"])
-    truth = 0.06 * sales.clip(0, capped.max()).mean()
-    assert_gains(truth, df.assign(y=capped), model="mean")
+    kept = sales.clip(0, capped.max()).mean()
+    assert kept > 0.7 * sales.mean()
+    assert_gains(0.06 * kept - fee, df.assign(y=capped), model="mean")
+
+
+def test_a_long_tail_of_losses_is_not_to_be_capped_from_above():
+    rng, df = frame(20_000, 4)
+    df["y"] = -rng.lognormal(0, 2, len(df)) * (rng.random(len(df)) < 0.05)
+    df.loc[0, "y"] = -1e5
+    message = said(df)
+    assert "widened" in message and "clip" not in message
 
 
 def test_the_columns_of_an_aggregation_are_flattened_as_advised():
