@@ -102,7 +102,7 @@ def test_a_design_that_gives_no_number_names_the_experiment_that_would():
         df.assign(w=half.assign(df, "c")["treated"]).qini(FORMULA, design=half, estimator="auto")
     curve = df.assign(w=whole.assign(df, "c")["treated"]).qini(FORMULA, design=whole)
     assert "treating all units" in words(curve.summary()).split(". ")[0].lower()
-    assert "draw its own treated share" in words(curve.at(fraction=0.5))
+    assert "qinikit.plan as a pilot" in words(curve.at(fraction=0.5))
 
 
 def test_the_notebook_shows_the_table_and_then_the_chart(bent, monkeypatch):
