@@ -7,6 +7,8 @@ from pathlib import Path
 MAX_POINTS = 100_000
 #: Each budget in a list takes a search of its own.
 MAX_BUDGETS = 10_000
+#: Each segment of `impact` takes fits of its own, and more would not fit a page.
+MAX_SEGMENTS = 50
 #: Regression, bands, baselines and pointwise differences visit every cluster at every point.
 MAX_DENSE_POINTS = 1_000
 #: For 1 < β < the largest cluster. Past order 30 the sums cancel beyond a float's precision.

@@ -47,6 +47,7 @@ class Option(Enum):
     VALUES = "a Series or array in place of a column's name"
     CLUSTER_EXPRESSION = "an expression in `cluster(...)`"
     NO_RANKING = "`value` or `spillover`"
+    IMPACT = "`impact`"
     DASK = "a Dask frame"
     # What only the rows show
     ARMS = "a treatment of several arms"
@@ -129,7 +130,7 @@ CLASHES = (
         (_O.THRESHOLDS,),
         (_O.NO_RANKING,),
         "It tests one score's own thresholds. Use `df.qini(...)` on that score, and read it with "
-        "`at(fraction=...)`.",
+        "`at(fraction=...)`; or use `df.qini.impact`, and name that score in `score=`.",
     ),
     Clash(
         (_O.COINS, _O.SHARES, _O.COUNTS, _O.SATURATION),
@@ -164,6 +165,12 @@ CLASHES = (
         (_O.SCORE_BY_ARM,),
         "There is no one way to hand out arms at random. Compare the curve with one of scores that "
         "are the same for all units, such as each arm's average effect.",
+    ),
+    Clash(
+        (_O.IMPACT,),
+        (_O.SCORE_BY_ARM,),
+        "It compares two policies of one treatment. Name that arm in `treated=` and `control=`, "
+        "and give each policy as a column.",
     ),
     Clash(
         (_O.BINS,),

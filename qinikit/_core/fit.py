@@ -43,7 +43,7 @@ def cut_ranking(analysis: CheckedExperiment, score: int, n_points: int, centred:
     key = score, 1 if is_policy or trial else n_points, centred or analysis.keep_zero_clusters
     if key not in known:
         axis = analysis.axes[score]
-        if trial:
+        if trial and not is_policy:
             amounts, fractions = analysis.assignment.points()
         elif axis.slots is not None:
             amounts, fractions = axis.slots, axis.slots / axis.total

@@ -54,7 +54,6 @@ class Source:
     one_event: Any = 0.0  # what one more event of a rare outcome could add
     #: Makes the terms that each cluster would have if it held one such event.
     make_event_terms: Callable[[], Terms] | None = None
-    offset: float = 0.0  # what the clusters with no eligible unit add
 
     @cached_property
     def event_terms(self) -> Terms:
@@ -94,6 +93,7 @@ class ClusterMeans:
     fractions: Floats | None = None  # where the figures are a curve's points
     bounded: bool = False  # whether its intervals stop at what is possible; the paper's do not
     tails: TailShape | None = None  # where they were judged on other figures
+    offset: Any = 0.0  # a known amount that is added to the mean of the terms
     #: Where they are known already: the sums behind each figure, and those behind their area.
     known_sums: tuple[Sums, Sums] | None = None
 
@@ -105,8 +105,9 @@ class ClusterMeans:
         parts = (Part(part.source, _chained(weights, part.weights)) for part in self.parts)
         terms = weighted_terms(self.assignment, self.terms, weights)
         fractions = None if np.ndim(weights) else self.fractions
+        offset = weigh(weights, np.broadcast_to(self.offset, self.n_figures))
         return ClusterMeans(
-            self.assignment, self.sampling, terms, tuple(parts), fractions, self.bounded
+            self.assignment, self.sampling, terms, tuple(parts), fractions, self.bounded, offset=offset
         )
 
     def __rmul__(self, factor: float) -> ClusterMeans:
@@ -126,6 +127,7 @@ class ClusterMeans:
             self.parts + tuple(Part(p.source, factor * p.weights) for p in other.parts),
             self.fractions,
             self.bounded and other.bounded,
+            offset=self.offset + factor * other.offset,
         )
 
     def __add__(self, other: ClusterMeans) -> ClusterMeans:
@@ -235,10 +237,9 @@ class ClusterMeans:
         refuse_overflow(self._sums[0])
         sums, uncertain = self.sums, ~self.exact & self.identified
         tails = self.tails or TailShape.of(sums, self._sums[1], self.sampling)
-        offset = sum(part.of_none * part.source.offset for part in self.parts)
         known = np.where(self.identified, 1, np.nan)
         return Intervals(
-            unclipped=known * (sums.total / self.sampling.n + offset),
+            unclipped=known * (sums.total / self.sampling.n + self.offset),
             se=known * np.sqrt(self.sampling.variance(sums)),
             sampling=self.sampling,
             uncertain=uncertain,
@@ -290,6 +291,14 @@ def _even_powers(terms: Terms) -> Floats:
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
         squares = (slab * slab for slab in terms.slabs())
         return np.sum([[x.sum(axis=1), np.einsum("fn,fn->f", x, x)] for x in squares], axis=0)
+
+
+def linearised_ratio(numerator: ClusterMeans, denominator: ClusterMeans) -> ClusterMeans:
+    """A ratio as a mean of its clusters' influences, so that it can be differenced (the delta
+    method). The denominator must be clearly other than 0."""
+    top, bottom = (float(x.intervals.unclipped[0]) for x in (numerator, denominator))
+    influences = (1 / bottom) * (numerator - (top / bottom) * denominator)
+    return replace(influences, offset=influences.offset + top / bottom, bounded=False)
 
 
 def ratio(

@@ -170,7 +170,6 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
         overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
         possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
         is_gain=False,
-        offset=analysis.names.left_out.outcome / analysis.weight * (response.role == "outcome"),
     )
     if response.prior:
         _, origin, units = sums["missed"]
@@ -180,7 +179,9 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
     if of_gain.make_event_terms:
         source = replace(source, make_event_terms=partial(_origin_events, assignment, of_gain))
     means = ClusterMeans(assignment, gain.sampling, terms, (Part(source),), bounded=gain.bounded)
-    return replace(means, known_sums=(source.sums, source.sums))
+    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
+    idle = analysis.names.left_out.outcome / analysis.weight if response.role == "outcome" else 0.0
+    return replace(means, offset=idle, known_sums=(source.sums, source.sums))
 
 
 @per_partition

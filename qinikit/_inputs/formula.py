@@ -27,6 +27,7 @@ _SIGNS = {"^": "**", "%in%": " in ", "%/%": "//", "%%": "%", "!": " not "}
 _WORDS = {"TRUE": "True", "FALSE": "False"}
 _ELSEWHERE = {
     **dict.fromkeys(["interaction", "paste", "paste0"], "To join ids, write cluster(a, b)."),
+    **dict.fromkeys(["cbind", "ratio", "versus", "by"], "Only df.qini.impact takes it."),
     "offset": "Subtract it from the outcome, left of ~, or use it as a covariate.",
 }
 #: The formula's functions, and the keyword that each stands for.
@@ -37,6 +38,8 @@ ROLES = {"treat": "treatment"} | {
         *("saturation", "strata", "weights", "expected_cost", "unit", "eligible"),
     )
 }
+#: Only `impact` has these. In other calls, a function of the user's may bear such a name.
+IMPACT_ROLES = {"versus": "versus", "by": "by"}
 #: Roles that several columns can play together.
 JOINT = ("cluster", "strata")
 #: Between the factors of a covariate's term. It cannot occur in code.
@@ -191,11 +194,14 @@ def _outside(name: str, is_code: bool, n_rows: int) -> Any:
     return None
 
 
-def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
+def parse(
+    formula: Any, df: pd.DataFrame, scope: Scope, of_impact: bool = False
+) -> dict[str, list[str]]:
     """The code of each role's expressions, by keyword. A covariate's factors join with TIMES."""
+    known = ROLES | IMPACT_ROLES if of_impact else ROLES
     if not isinstance(formula, str):
         raise wrong(repr(formula)[:60], "The first argument is a formula, written as text.")
-    code = translate(formula, df, scope, ROLES)
+    code = translate(formula, df, scope, [*known, "cbind", "ratio"] if of_impact else known)
     left, tilde, right = (part.strip() for part in code.partition("~"))
     if not (tilde and left and right):
         raise wrong(formula, "It needs the outcome, then ~, then the other terms.")
@@ -208,13 +214,13 @@ def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
     for factors in _terms(right, scope):
         calls = [_expression(factor, scope) for factor in factors]
         term = scope.written(":".join(factors))
-        if not any(_role(node) for call in calls for node in ast.walk(call)):
+        if not any(_role(node, known) for call in calls for node in ast.walk(call)):
             if aliases_in("".join(factors)):
                 roles.setdefault("covariates", []).append(TIMES.join(map(ast.unparse, calls)))
             elif factors != ["1"]:
                 raise wrong(term, "A covariate must use a column.")
             continue
-        call, role = calls[0], _role(calls[0])
+        call, role = calls[0], _role(calls[0], known)
         if len(calls) > 1 or role is None or not isinstance(call, ast.Call):
             raise wrong(term, "A role stands alone, joined to the other terms by +.")
         if call.keywords or not call.args or (len(call.args) > 1 and role not in JOINT):
@@ -232,9 +238,9 @@ def parse(formula: Any, df: pd.DataFrame, scope: Scope) -> dict[str, list[str]]:
     return roles
 
 
-def _role(node: ast.AST) -> str | None:
+def _role(node: ast.AST, known: dict[str, str]) -> str | None:
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        return ROLES.get(node.func.id)
+        return known.get(node.func.id)
     return None
 
 

@@ -34,10 +34,16 @@ from qinikit._support import Option
 
 def read_experiment(df: Any, roles: Roles, request: Request) -> Experiment:
     named = named_rows(df, roles)
-    everyone = complete_rows(named, roles, request)
+    return experiment_from(named, complete_rows(named, roles, request), roles, request)
+
+
+def experiment_from(
+    named: Rows, everyone: Rows, roles: Roles, request: Request, arms: Arms | None = None
+) -> Experiment:
+    """`everyone` is what is left of the `named` rows. Only a part of the data brings its `arms`."""
     may = eligible_rows(everyone, roles) if roles["eligible"] else None
     rows = everyone if may is None else everyone.take(may)
-    arms = arms_of(rows, roles, request)
+    arms = arms or arms_of(rows, roles, request)
     experiment = experiment_of(rows, roles, request, arms)
     if may is not None:
         experiment = with_ineligible(experiment, everyone, may, roles, arms)
@@ -168,7 +174,7 @@ def _by_arm(
 
 
 def read_score(spec: Any, columns: Mapping[str, Column], roles: Roles, arms: Arms) -> Score:
-    if roles.ranked_by == "policy":
+    if spec in roles["policy"]:
         of_arms = roles.scope.written(spec) == roles.name("treatment")
         is_test = spec not in roles.scope.shown or isinstance(
             roles.scope.values.get(spec), Predicted

@@ -48,7 +48,10 @@ class Roles:
 
     @property
     def rankings(self) -> list[Any]:
-        return self.specs.get(self.ranked_by or "", [])
+        """The scores or the policies. Only `impact` has both, and then the score comes first."""
+        if self.ranked_by is None:
+            return []
+        return [*self.specs.get("score", []), *self.specs.get("policy", [])]
 
     @property
     def of_a_policy(self) -> list[str]:
@@ -95,15 +98,19 @@ def assign_roles(
 ) -> Roles:
     """Give each column its role, and check the options. `several` allows more than one score."""
     roles = name_roles(frame, request, ranked_by, several)
-    _check_counts(roles, several)
-    if roles["covariates"]:
-        check_covariates(roles)
-    roles = replace(roles, options=_options(frame, roles, request))
+    check_roles(roles, several)
+    roles = replace(roles, options=options_of(frame, roles, request))
     check(roles.options)
     return roles
 
 
-def _options(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
+def check_roles(roles: Roles, several: bool = False) -> None:
+    _check_counts(roles, several)
+    if roles["covariates"]:
+        check_covariates(roles)
+
+
+def options_of(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
     """Those of the call's options that some other option rules out."""
     scope, model, design = roles.scope, request.model, request.design
     designs = list(design.values()) if isinstance(design, Mapping) else [design]
@@ -137,12 +144,19 @@ def _options(frame: Any, roles: Roles, request: Request) -> frozenset[Option]:
     return frozenset(option for option, given in asked.items() if given)
 
 
-def name_roles(frame: Any, request: Request, ranked_by: str | None, several: bool) -> Roles:
+def name_roles(
+    frame: Any,
+    request: Request,
+    ranked_by: str | None,
+    several: bool,
+    of_impact: Mapping[str, Any] | None = None,
+) -> Roles:
+    """`of_impact` has the keywords that only `impact` takes."""
     df, scope, formula = header(frame), Scope(), request.formula
-    specs: dict[str, Any] = {} if formula is None else parse(formula, df, scope)
+    specs: dict[str, Any] = {} if formula is None else parse(formula, df, scope, bool(of_impact))
     titles: list[str] = []
-    for role in KEYWORDS:
-        given = getattr(request, role)
+    keywords = {role: getattr(request, role) for role in KEYWORDS} | dict(of_impact or {})
+    for role, given in keywords.items():
         if given is None:
             continue
         if role in specs:
@@ -153,7 +167,7 @@ def name_roles(frame: Any, request: Request, ranked_by: str | None, several: boo
         if role == "score" and several and isinstance(given, Mapping) and given:
             named = _curves_of(given, request)
             titles, given = [str(title) for title in named], list(named.values())
-        specs[role] = [_spec(df, scope, role, item) for item in _items(df, role, given)]
+        specs[role] = [_spec(df, scope, role, item) for item in items_of(df, role, given)]
     return Roles(specs, scope, ranked_by, titles)
 
 
@@ -170,7 +184,7 @@ def _curves_of(scores: Mapping[Any, Any], request: Request) -> Mapping[Any, Any]
     return {"all arms": scores} | {f"{arm} only": {arm: score} for arm, score in scores.items()}
 
 
-def _items(df: pd.DataFrame, role: str, given: Any) -> list[Any]:
+def items_of(df: pd.DataFrame, role: str, given: Any) -> list[Any]:
     many = isinstance(given, list | tuple | pd.Index) and not has_column(df, given)
     items = list(given) if many and not are_values(df, given) else [given]
     if not items and role != "covariates":
@@ -181,8 +195,8 @@ def _items(df: pd.DataFrame, role: str, given: Any) -> list[Any]:
 def _spec(df: pd.DataFrame, scope: Scope, role: str, given: Any, nested: bool = False) -> Any:
     if isinstance(given, Mapping) and given and role in ("score", *_NUMBER_RANGES) and not nested:
         return {label: _spec(df, scope, role, part, True) for label, part in given.items()}
-    if isinstance(given, Scorer) and role in ("score", "policy"):
-        return _predicted(scope, given, role == "policy")
+    if isinstance(given, Scorer) and role in ("score", "policy", "versus"):
+        return _predicted(scope, given, role != "score")
     if are_values(df, given):
         name = name_of(given, role)
         if isinstance(given, pd.Series) and has_column(df, given.name):

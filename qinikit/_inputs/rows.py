@@ -17,8 +17,10 @@ from qinikit._inputs.roles import Roles
 from qinikit._inputs.scope import NoRows, Predicted, aliases_in, arithmetic_parts, source_key
 from qinikit._inputs.treatment import POLICY_OF_ARMS, Arms, labels_in, name_arms, read_eligible
 
-#: The key of the outcome once it is the cluster's total on every row.
-TOTAL = "total"
+
+def _total_key(code: str) -> str:
+    """The key of an outcome once it is the cluster's total on every row."""
+    return f"total of {code}"
 
 
 class Missing(QiniError):
@@ -42,6 +44,10 @@ class Rows:
     cautions: tuple[Caution, ...] = ()
     #: Of the rows before any were dropped: which lacked some value, and which the outcome.
     incomplete: tuple[Bools, Bools] | None = None
+
+    def with_outcome(self, code: str) -> "Rows":
+        """The same rows, for another of several outcomes."""
+        return replace(self, outcome=_total_key(code) if _total_key(code) in self.columns else code)
 
     def take(self, keep: Bools) -> "Rows":
         kept = np.flatnonzero(keep)  # several times faster than a mask
@@ -118,10 +124,11 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
     if request.outcome_per == "cluster":
         if not roles["cluster"]:
             raise QiniError('outcome_per="cluster" needs the cluster. Name it.')
-        total = totals.on_every_row(rows.columns[rows.outcome], cluster_codes(rows, roles))
-        rows = replace(rows, columns=rows.columns | {TOTAL: total}, outcome=TOTAL)
-    columns = rows.columns
-    needed = {rows.outcome, *(c for r in roles.specs if r not in _OPTIONAL for c in roles[r])}
+        cluster = cluster_codes(rows, roles)
+        whole = {_total_key(c): totals.on_every_row(rows.columns[c], cluster) for c in roles["outcome"]}
+        rows = replace(rows, columns=rows.columns | whole).with_outcome(rows.outcome)
+    columns, outcomes = rows.columns, [rows.with_outcome(c).outcome for c in roles["outcome"]]
+    needed = {*outcomes, *(c for r in roles.specs if r not in _OPTIONAL for c in roles[r])}
     if isinstance(model, str) or model is None or request.missing != "raise":
         needed.update(aliases_in(" ".join(rows.terms)))  # a model of the user's may take gaps
     gaps = {code: c.missing for code, c in columns.items() if c.missing is not None}
@@ -132,7 +139,7 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
         blank = gaps.get(code, np.zeros(len(columns[code].values), bool))
         may = blank.copy()
         may[~blank] = read_eligible(columns[code].take(~blank)) if not blank.all() else False
-        for other in set(gaps) - {rows.outcome, code, *roles["cluster"], *roles["weights"]}:
+        for other in set(gaps) - {*outcomes, code, *roles["cluster"], *roles["weights"], *roles["by"]}:
             gaps[other] = gaps[other] & may
     gaps = {c: gap for c, gap in gaps.items() if c in (*needed, *roles["cost"]) and gap.any()}
     if gaps:

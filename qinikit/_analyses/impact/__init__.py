@@ -1,0 +1,1 @@
+"""`impact`: what changes if one policy takes the place of another."""
