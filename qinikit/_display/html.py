@@ -77,8 +77,12 @@ def folded(title: str, markup: str) -> str:
     return f'<details><summary style="cursor:pointer">{plain(title)}</summary>{markup}</details>'
 
 
+def data_url(data: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
 def image(data: bytes, kind: str, description: str) -> str:
-    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    source = data_url(data, kind)
     return f'<img src="{source}" alt="{plain(description)}" style="width:100%;max-width:820px">'
 
 
