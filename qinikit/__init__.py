@@ -16,6 +16,7 @@ from qinikit._analyses.curve.call import QiniCurve, qini
 from qinikit._analyses.curve.decision import Decision
 from qinikit._analyses.curve.sensitivity import Sensitivity
 from qinikit._analyses.diagnose.call import Diagnosis, diagnose
+from qinikit._analyses.impact.call import Impact, impact
 from qinikit._analyses.learn.call import learn, split
 from qinikit._analyses.learn.model import UpliftModel
 from qinikit._analyses.plan.advice import Plan
@@ -49,6 +50,7 @@ __all__ = [
     "Decision",
     "Diagnosis",
     "Estimate",
+    "Impact",
     "Market",
     "Plan",
     "PolicyValue",
@@ -64,6 +66,7 @@ __all__ = [
     "designs",
     "diagnose",
     "estimators",
+    "impact",
     "learn",
     "plan",
     "qini",

@@ -13,6 +13,7 @@ import pandas as pd
 from qinikit._analyses.compare import compare
 from qinikit._analyses.curve.call import qini
 from qinikit._analyses.diagnose.call import diagnose
+from qinikit._analyses.impact.call import impact
 from qinikit._analyses.learn.call import learn, split
 from qinikit._analyses.spillover import spillover
 from qinikit._analyses.value import value
@@ -38,6 +39,7 @@ class QiniAccessor:
     __call__ = _method(qini)
     compare = _method(compare)
     value = _method(value)
+    impact = _method(impact)
     diagnose = _method(diagnose)
     spillover = _method(spillover)
     split = _method(split)

@@ -37,6 +37,7 @@ class Prior:
 class MissedShapes:
     prior: Prior
     missed: Floats  # (figures, shapes): the bias in each figure, if the total were one shape
+    at_origin: Floats  # (shapes,): the same in the value of treating none
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,7 @@ def _agreement(priors: Sequence[Prior]) -> Floats:
         if second.score not in known:
             known[second.score] = correlation(*map(_centred_tiers, (first.layout, second.layout)))
         matrix[i, j] = matrix[j, i] = known[second.score]
+        _correlations(second.layout)[first.score] = known[second.score]
     return matrix
 
 

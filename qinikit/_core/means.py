@@ -61,6 +61,23 @@ class Source:
         return self.make_event_terms()
 
     @cached_property
+    def _event_points(self) -> dict[int, Terms]:
+        return {}
+
+    def weighted_event_terms(self, assignment: Assignment, weights: Weights) -> Terms:
+        """Those of one point are kept, for all clusters, as a ratio asks for them many times."""
+        used = np.flatnonzero(np.atleast_2d(weights).any(axis=0))
+        if not np.ndim(weights) or len(used) > 1:
+            return weighted_terms(assignment, self.event_terms, weights)
+        point = int(used.sum())
+        if point not in self._event_points:
+            one = 1.0 * (np.arange(len(self.exact)) == point)[None]
+            self._event_points[point] = weighted_terms(assignment, self.event_terms, one)
+        return weighted_terms(
+            assignment, self._event_points[point], np.asarray(weights)[:, [point]]
+        )
+
+    @cached_property
     def thin(self) -> Bools:
         """Where so few clusters count that two estimates could agree in all of them by chance."""
         return effective_clusters(self.sums) < FEW_CLUSTERS
@@ -107,7 +124,13 @@ class ClusterMeans:
         fractions = None if np.ndim(weights) else self.fractions
         offset = weigh(weights, np.broadcast_to(self.offset, self.n_figures))
         return ClusterMeans(
-            self.assignment, self.sampling, terms, tuple(parts), fractions, self.bounded, offset=offset
+            self.assignment,
+            self.sampling,
+            terms,
+            tuple(parts),
+            fractions,
+            self.bounded,
+            offset=offset,
         )
 
     def __rmul__(self, factor: float) -> ClusterMeans:
@@ -209,7 +232,7 @@ class ClusterMeans:
         cancels = len(parts) > 1 or np.min(parts[0].weights) < 0
         if not cancels or any(part.source.make_event_terms is None for part in parts):
             return largest
-        each = (weighted_terms(self.assignment, p.source.event_terms, p.weights) for p in parts)
+        each = (part.source.weighted_event_terms(self.assignment, part.weights) for part in parts)
         powers = _even_powers(reduce(lambda a, b: difference(a, b, -1.0), each))
         return heavy_weight(powers) / self.sampling.n
 

@@ -117,7 +117,7 @@ def _between_ends(
         clusters = assignment.experiment.cluster[block.rows[0]]
         return assignment.by_group(block.rows, rare) * gain_bounds[clusters]
 
-    return take_steps(layout, terms_of).plain_sums.total
+    return take_steps(layout, terms_of).sums().total
 
 
 # Positivity: units whose chance of an arm is so small that no unit like them drew it.

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,11 @@ class Layout:
     def lottery(self) -> Lottery:
         """The policies that treat as many units, at random."""
         return Lottery(self.fractions, self.by_slots)
+
+    @cached_property
+    def last_counts(self) -> list[Ints]:
+        """For each block, how many steps of each cluster the last point takes."""
+        return [(block.tiers <= self.ranking.high[-1]).sum(axis=0) for block in self.blocks]
 
 
 def active_clusters(cluster: Ints, n_clusters: int, responses: Iterable[Floats]) -> Bools:
@@ -228,9 +234,33 @@ class TermIncrements(LaidOut):
                 yield ranking.at_points(running(by_tier.reshape(-1, n)[1:]))
 
 
-def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> TermIncrements:
+@dataclass(frozen=True, eq=False)
+class OnePolicy(LaidOut):
+    """The terms of a curve that has one point after its origin, and so needs no steps."""
+
+    gains: list[Floats]  # for each block, (n,)
+    origin: Floats
+
+    def slabs(self) -> Iterator[Floats]:
+        for block, gains in zip(self.layout.blocks, self.gains, strict=True):
+            for part in _columns(block, 2):
+                yield np.array([np.zeros(len(gains[part])), gains[part]])
+
+    def combine(self, weights: Floats) -> Floats:
+        return weights[1] * np.concatenate([np.zeros(0), *self.gains])
+
+
+def take_steps(layout: Layout, terms_of: Callable[[Block], Floats]) -> TermIncrements | OnePolicy:
     """Run a rule, which gives a block's (M + 1, n) terms, over the whole layout."""
-    return _summed(layout, (_at_cuts_only(terms_of(block), block) for block in layout.blocks))
+    if len(layout.fractions) > 2 or layout.ranking.splits_ties:
+        return _summed(layout, (_at_cuts_only(terms_of(block), block) for block in layout.blocks))
+    gains: list[Floats] = []
+    origins: list[Floats] = [np.zeros(0)]
+    for block, m in zip(layout.blocks, layout.last_counts, strict=True):
+        terms = terms_of(block)
+        gains.append(terms[m, np.arange(len(m))] - terms[0])
+        origins.append(terms[0].copy())
+    return OnePolicy(layout, gains, np.concatenate(origins))
 
 
 def _summed(layout: Layout, terms: Iterator[Floats]) -> TermIncrements:

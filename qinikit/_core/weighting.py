@@ -19,6 +19,7 @@ from qinikit._core.terms import (
     AtRandom,
     LaidOut,
     Layout,
+    OnePolicy,
     TermIncrements,
     TermMatrix,
     Terms,
@@ -141,8 +142,8 @@ def attach_intervals(
         (analysis.possible,) * 2 if response.role == "outcome" else ((0, np.inf), (0, 0)),
     )
     if response.prior:
-        gains, _, units = sums["missed"]
-        source = replace(source, missed=MissedShapes(response.prior, gains / units))
+        gains, origin, units = sums["missed"]
+        source = replace(source, missed=MissedShapes(response.prior, gains / units, origin / units))
     if "weights" in sums:
         one_event = heavy_weight(sums["weights"]) * response.rare_event / n
         source = replace(source, one_event=one_event * ~exact)
@@ -171,9 +172,8 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
         possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
         is_gain=False,
     )
-    if response.prior:
-        _, origin, units = sums["missed"]
-        source = replace(source, missed=MissedShapes(response.prior, origin[None] / units))
+    if shapes := of_gain.missed:
+        source = replace(source, missed=replace(shapes, missed=shapes.at_origin[None]))
     if "weights" in sums:
         source = replace(source, one_event=heavy_weight(sums["weights"]) * response.rare_event / n)
     if of_gain.make_event_terms:
@@ -187,7 +187,7 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
 @per_partition
 def _origin_terms(assignment: Assignment, terms: Terms, response: Response | None = None) -> Terms:
     """Each cluster's term under treating none, and the prediction that its response had lost."""
-    assert isinstance(terms, TermIncrements)
+    assert isinstance(terms, TermIncrements | OnePolicy)
     experiment = assignment.experiment
     values: Floats = np.zeros(experiment.n_clusters)
     if response is not None:
@@ -218,8 +218,6 @@ def _origin_sums(
     }
     if assignment.may_not_identify:
         sums["unidentified"] = _unidentified(assignment, layout, estimator, False)[0]
-    if response.prior:
-        sums["missed"] = missed_shapes(assignment, layout, response.prior)
     if response.rare_event and not (assignment.policy_trial or assignment.several_arms):
         experiment = assignment.experiment
         chance = np.where(experiment.treated, np.inf, 1 - assignment.propensity)

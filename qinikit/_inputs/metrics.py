@@ -1,8 +1,9 @@
-"""What `impact` reads: several metrics, two policies and the segments, from one pass over a frame."""
+"""What `impact` reads: several metrics, two policies and any segments, in one pass."""
 
 import ast
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from qinikit._errors import QiniError
 from qinikit._inputs.clusters import code_clusters, in_label_order, one_per_cluster
 from qinikit._inputs.columns import floats_with_gaps, has_column
 from qinikit._inputs.experiment import Experiment
+from qinikit._inputs.folding import eligible_rows
 from qinikit._inputs.formula import without_minus
 from qinikit._inputs.libraries import header
 from qinikit._inputs.reading import experiment_from
 from qinikit._inputs.request import Request
 from qinikit._inputs.roles import Roles, check_roles, items_of, name_roles, options_of
-from qinikit._inputs.rows import Rows, cluster_codes, complete_rows, named_rows
+from qinikit._inputs.rows import Rows, arms_of, cluster_codes, complete_rows, named_rows
 from qinikit._inputs.scope import Scope, aliases_in, wrong
 from qinikit._inputs.treatment import Arms
 from qinikit._limits import MAX_SEGMENTS
@@ -86,7 +88,7 @@ def ask(frame: Any, request: Request, ratios: Any, versus: Any, by: Any) -> Ques
     specs["outcome"] = list(dict.fromkeys(code for metric in metrics for code in metric.codes))
     specs.pop("ratios", None)
     roles = replace(roles, specs=specs)
-    for code in specs["outcome"] or [None]:
+    for code in roles["outcome"] or [""]:  # with none, that check says what to name
         check_roles(replace(_of_one(roles, code, "policy", "score"), ranked_by=None))
     options = (options_of(frame, roles, request) - {Option.NO_RANKING}) | {Option.IMPACT}
     check(options)
@@ -125,7 +127,7 @@ def _metrics_in(code: str, scope: Scope) -> Iterator[Metric]:
         if any(_is_call(x, "cbind", "ratio") for part in parts for x in ast.walk(part)):
             raise wrong(term, "A ratio stands alone as a metric, and cbind(...) lists the metrics.")
         if not all(aliases_in(ast.unparse(part)) for part in parts):
-            raise wrong(term, "A metric must use a column. For a mean of rows, use per=\"unit\".")
+            raise wrong(term, 'A metric must use a column. For a mean of rows, use per="unit".')
         metric = _metric(scope, [ast.unparse(part) for part in parts], title)
         yield replace(metric, lower_is_better=True) if minus else metric
 
@@ -144,9 +146,9 @@ def _metric(scope: Scope, codes: list[str], title: str | None) -> Metric:
     return Metric(title or written, tuple(codes), plain is not None)
 
 
-def _of_one(roles: Roles, code: str | None, *without: str) -> Roles:
+def _of_one(roles: Roles, code: str, *without: str) -> Roles:
     specs = {role: spec for role, spec in roles.specs.items() if role not in without}
-    return replace(roles, specs=specs | {"outcome": [] if code is None else [code]})
+    return replace(roles, specs=specs | {"outcome": [code] if code else []})
 
 
 @dataclass(frozen=True)
@@ -157,14 +159,16 @@ class MetricRows:
     request: Request
     named: Rows
     complete: Rows
-    arms: Arms | None = None  # where these are only some of the rows
+    arms: Arms  # of all the rows, though these may be one segment's
 
     @staticmethod
     def read(df: Any, question: Question, request: Request) -> "MetricRows":
-        named = named_rows(df, question.roles)
-        return MetricRows(question, request, named, complete_rows(named, question.roles, request))
+        roles = question.roles
+        rows = complete_rows(named := named_rows(df, roles), roles, request)
+        drawn = rows.take(eligible_rows(rows, roles)) if roles["eligible"] else rows
+        return MetricRows(question, request, named, rows, arms_of(drawn, roles, request))
 
-    @property
+    @cached_property
     def n_clusters(self) -> int:
         return int(cluster_codes(self.complete, self.question.roles).max()) + 1
 
@@ -191,7 +195,7 @@ class MetricRows:
         named = replace(experiment.names, scores=tuple(names), outcome=outcome)
         return replace(experiment, scores=tuple(scores), names=named)
 
-    def segments(self, arms: Arms) -> Iterator[tuple[Any, "MetricRows"]]:
+    def segments(self) -> Iterator[tuple[Any, "MetricRows"]]:
         """Each label of `by`, in order, with the rows of its clusters."""
         roles, rows = self.question.roles, self.complete
         column, name = rows.columns[roles["by"][0]], roles.name("by")
@@ -209,7 +213,7 @@ class MetricRows:
             inside: Bools = segment == code
             label = column.take(np.array([inside.argmax()])).written().tolist()[0]
             part = replace(rows.take(inside), incomplete=None)
-            yield label, replace(self, named=part, complete=part, arms=arms)
+            yield label, replace(self, named=part, complete=part)
 
     def _varies_within_clusters(self) -> QiniError:
         roles = self.question.roles

@@ -96,8 +96,9 @@ class Request:
         """The request for the `locals()` of a call, whose `**misspelt` takes unknown keywords."""
         named = {name: given for name, given in arguments.items() if name not in ("df", "misspelt")}
         no_unknown(arguments["misspelt"], named)
-        named.pop("per", None)  # it only scales the result
-        return Request(**named)
+        # `per` only scales the result, and `impact` reads the three others itself.
+        others = ("per", "ratios", "versus", "by")
+        return Request(**{name: given for name, given in named.items() if name not in others})
 
 
 def has_price(request: Request) -> bool:

@@ -234,7 +234,7 @@ def _spec(df: pd.DataFrame, scope: Scope, role: str, given: Any, nested: bool = 
 def _predicted(scope: Scope, model: Scorer, as_policy: bool) -> Any:
     if as_policy and len(model._arms) > 1:
         raise QiniError(
-            "value judges one treatment, and this model has several arms. Use "
+            "A policy has one treatment, and this model has several arms. Use "
             "df.qini(..., score=model), and read the curve with at(budget=...)."
         )
     known = {given.model for given in scope.values.values() if isinstance(given, Predicted)}

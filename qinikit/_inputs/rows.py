@@ -62,7 +62,7 @@ def arms_of(rows: Rows, roles: Roles, request: Request) -> Arms:
     if roles.ranked_by == "policy" and several:
         raise QiniError(
             f"The treatment {column.name} has the arms {listing(sorted(labels, key=str))}, and "
-            f"value judges one: pass treated= and control=. {POLICY_OF_ARMS}"
+            f"a policy treats with one: pass treated= and control=. {POLICY_OF_ARMS}"
         )
     try:
         return name_arms(column.name, labels, request.treated, request.control, many)
@@ -125,7 +125,9 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
         if not roles["cluster"]:
             raise QiniError('outcome_per="cluster" needs the cluster. Name it.')
         cluster = cluster_codes(rows, roles)
-        whole = {_total_key(c): totals.on_every_row(rows.columns[c], cluster) for c in roles["outcome"]}
+        whole = {
+            _total_key(c): totals.on_every_row(rows.columns[c], cluster) for c in roles["outcome"]
+        }
         rows = replace(rows, columns=rows.columns | whole).with_outcome(rows.outcome)
     columns, outcomes = rows.columns, [rows.with_outcome(c).outcome for c in roles["outcome"]]
     needed = {*outcomes, *(c for r in roles.specs if r not in _OPTIONAL for c in roles[r])}
@@ -139,7 +141,13 @@ def complete_rows(rows: Rows, roles: Roles, request: Request, arms: Arms | None 
         blank = gaps.get(code, np.zeros(len(columns[code].values), bool))
         may = blank.copy()
         may[~blank] = read_eligible(columns[code].take(~blank)) if not blank.all() else False
-        for other in set(gaps) - {*outcomes, code, *roles["cluster"], *roles["weights"], *roles["by"]}:
+        for other in set(gaps) - {
+            *outcomes,
+            code,
+            *roles["cluster"],
+            *roles["weights"],
+            *roles["by"],
+        }:
             gaps[other] = gaps[other] & may
     gaps = {c: gap for c, gap in gaps.items() if c in (*needed, *roles["cost"]) and gap.any()}
     if gaps:

@@ -90,9 +90,9 @@ def true_curve(
         costs.append(cost)
         return outcomes
 
-    gain = take_steps(layout, terms_of).plain_sums.total / n_buyers
+    gain = take_steps(layout, terms_of).sums().total / n_buyers
     if with_cost:
-        return gain, take_steps(layout, lambda _: costs.pop(0)).plain_sums.total / n_buyers
+        return gain, take_steps(layout, lambda _: costs.pop(0)).sums().total / n_buyers
     if upgrades.spend is None:
         return gain, fractions
     return gain, np.interp(amounts, *upgrades.spending) / n_buyers

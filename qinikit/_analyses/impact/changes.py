@@ -1,8 +1,9 @@
-"""Each metric's value under two policies, and its change: for all clusters, and for each segment."""
+"""Each metric's value under two policies, and its change, for all clusters and each segment."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from qinikit._core.weighting import value_of_none
 from qinikit._errors import Caution, QiniError, Unidentified
 from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.metrics import Metric, MetricRows, Question
-from qinikit._inputs.treatment import Arms
 from qinikit._progress import progress
 from qinikit.estimators._rule import Estimator
 
@@ -124,8 +124,9 @@ class Fitted:
     fits: dict[Key, list[Fit]]
     known_costs: tuple[float, float] | None
 
-    def __post_init__(self) -> None:
-        vars(self)["paired"] = {key: _paired(fits) for key, fits in self.fits.items()}
+    @cached_property
+    def paired(self) -> dict[Key, Paired]:
+        return {key: _paired(fits) for key, fits in self.fits.items()}
 
     @property
     def first(self) -> Fit:
@@ -133,12 +134,14 @@ class Fitted:
 
     def changes(self, per: Any) -> list[Change]:
         """A row for each metric, and then one for any cost."""
-        paired: dict[Key, Paired] = vars(self)["paired"]
-        roles, scale = self.question.roles, self.first.scale(per)
+        paired, roles, scale = self.paired, self.question.roles, self.first.scale(per)
         cost: Any = self.known_costs and self.known_costs[1] - self.known_costs[0]
         cost_rows = [self._known_cost_row(scale)] if self.known_costs else []
         if roles["cost"]:
-            metric, key = Metric(str(roles.name("cost")), (roles["cost"][0],)), (roles["cost"][0], True)
+            metric, key = (
+                Metric(str(roles.name("cost")), (roles["cost"][0],)),
+                (roles["cost"][0], True),
+            )
             cost = paired[key].change
             cost_rows = [replace(self._row(metric, paired[key], [key], scale), is_cost=True)]
         rows = []
@@ -167,7 +170,9 @@ class Fitted:
             policy = linearised_ratio(top.policy, bottom.policy)
             return self._row(metric, Paired(versus, policy, policy - versus), keys, 1)
         above = [x.estimate() for x in (top.versus, top.policy)]
-        before, after = (a.estimate / (b.estimate or math.nan) for a, b in zip(above, below, strict=True))
+        before, after = (
+            a.estimate / (b.estimate or math.nan) for a, b in zip(above, below, strict=True)
+        )
         unbounded = Estimate(after - before, math.inf, -math.inf, math.inf, below[0].level)
         unknown = Undefined.because("the ratio's denominator may be 0", unbounded.level)
         return Change(metric, before, after, unbounded, unknown)
@@ -184,11 +189,12 @@ class Fitted:
 
     def cautions(self) -> list[Caution]:
         """Those that hold for one column alone say which."""
-        paired: dict[Key, Paired] = vars(self)["paired"]
         by_column: dict[str, list[Caution]] = {}
         for key, (fit, *_) in self.fits.items():
             of_gain = support_cautions(fit, fit.gain.intervals)
-            of_change = support_cautions(fit, paired[key].change.intervals) if fit.valid else []
+            of_change = (
+                support_cautions(fit, self.paired[key].change.intervals) if fit.valid else []
+            )
             kept = [caution for caution in fit.cautions if caution not in of_gain]
             by_column[fit.analysis.names.outcome] = kept + of_change
         return list(
@@ -219,7 +225,9 @@ def fit_all(rows: MetricRows, estimator: Estimator | str) -> Fitted:
     for key in progress(keys, len(keys), "Estimating the metrics"):
         experiment = rows.experiment(*key)
         if first is None:
-            analysis = first = _prepared(check_design(_for_policies(experiment), rows.request), None)
+            analysis = first = _prepared(
+                check_design(_for_policies(experiment), rows.request), None
+            )
             costs = _known_costs(experiment, first)
         else:
             analysis = _for_column(experiment, first)
@@ -239,24 +247,27 @@ def _identified(analysis: CheckedExperiment, estimator: Estimator | str, place: 
         raise Unidentified(f"This design cannot show what {what} does. {why}") from None
 
 
-def segments_of(rows: MetricRows, whole: Fitted, per: Any) -> Iterator[Segment]:
+def segments_of(
+    rows: MetricRows, whole: Fitted, of_all: list[Change], per: Any
+) -> Iterator[Segment]:
     """Each is fitted on its own clusters, with the estimators that were used for all."""
-    analysis, template = whole.first.analysis, whole.changes(per)
-    parts = list(rows.segments(Arms(analysis.names.arms)))
+    parts = list(rows.segments())
     for label, part in progress(parts, len(parts), "Estimating the segments"):
-        n_clusters = part.n_clusters
         try:
-            changes = _fit_segment(part, whole).changes(per) if n_clusters >= FEW_STRATA else []
-            lacking = "" if changes else "it has too few clusters"
+            changes, lacking = (
+                list(map(_unless_constant, _fit_segment(part, whole).changes(per), of_all)),
+                "",
+            )
         except QiniError as error:
-            changes, lacking = [], str(error)
-        changes = changes or [_unknown(row, lacking) for row in template]
-        yield Segment(label, [_unless_constant(row, *rest) for row, *rest in zip(changes, template, strict=True)], n_clusters, lacking)
+            changes, lacking = [_unknown(row, str(error)) for row in of_all], str(error)
+        yield Segment(label, changes, part.n_clusters, lacking)
 
 
 def _fit_segment(rows: MetricRows, whole: Fitted) -> Fitted:
     fits: dict[Key, list[Fit]] = {}
     first, costs = None, None
+    if rows.n_clusters < FEW_STRATA:
+        raise QiniError("it has too few clusters")
     for key, (of_all, *_) in whole.fits.items():
         experiment = rows.experiment(*key)
         if first is None:
@@ -267,7 +278,10 @@ def _fit_segment(rows: MetricRows, whole: Fitted) -> Fitted:
             costs = _known_costs(experiment, first)
         else:
             analysis = _for_column(experiment, first)
-        each = (fit_curve(analysis, of_all.estimator, i, centred=of_all.augmented) for i in _policies(analysis))
+        each = (
+            fit_curve(analysis, of_all.estimator, i, centred=of_all.augmented)
+            for i in _policies(analysis)
+        )
         fits[key] = [within_bounds(fit) if of_all.by_auto else fit for fit in each]
     return Fitted(rows.question, fits, costs)
 

@@ -1,0 +1,331 @@
+"""An impact in words: for the analyst, and as a memo. Nothing here works out a number."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qinikit._analyses import about
+from qinikit._analyses.about import Words
+from qinikit._analyses.curve import wording
+from qinikit._analyses.impact.changes import Change, Segment
+from qinikit._analyses.memo import Memo, warnings_for_manager
+from qinikit._core.intervals import Estimate, rescaled
+from qinikit._display import charts, text
+from qinikit._display.numbers import capital, code, end, interval, number, span, with_span
+from qinikit._errors import Caution
+from qinikit.estimators._rule import Estimator
+
+
+@dataclass(frozen=True)
+class Grounds:
+    """What the figures rest on. Each mapping is by the name of a column."""
+
+    estimators: dict[str, Estimator]
+    premises: dict[str, Estimator]  # only of those that need one
+    one_sided: bool
+    undeclared: tuple[str, float, float] | None
+    facts: list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class ImpactFindings:
+    policy: str | None  # the two policies' names; None to treat all, and to treat none
+    versus: str | None
+    changes: list[Change]
+    by: str | None
+    segments: list[Segment]
+    words: Words
+    grounds: Grounds
+    cautions: tuple[Caution, ...]
+    valid: bool
+
+    @property
+    def metrics(self) -> list[Change]:
+        return [row for row in self.changes if not row.is_cost]
+
+    @property
+    def cost(self) -> Change | None:
+        return next((row for row in self.changes if row.is_cost), None)
+
+    @property
+    def all_label(self) -> str:
+        """What stands for all clusters, beside the segments."""
+        taken = any(str(segment.label) == "all" for segment in self.segments)
+        return f"all {self.words.clusters}" if taken else "all"
+
+
+def switch(found: ImpactFindings) -> str:
+    """Such as "switching from `current` to `new`"."""
+    everyone = f"treating all {found.words.treatable}"
+    if found.versus is None:
+        return everyone if found.policy is None else f"the policy {code(found.policy)}"
+    new = everyone if found.policy is None else code(found.policy)
+    return f"switching from {code(found.versus)} to {new}"
+
+
+def _than(found: ImpactFindings) -> str:
+    return "with none treated" if found.versus is None else f"under {code(found.versus)}"
+
+
+def _scale(row: Change, words: Words) -> str:
+    return "" if row.metric.is_ratio else f" {words.scale}"
+
+
+def _is_clear(change: Estimate) -> bool:
+    return not (math.isnan(change.estimate) or change.includes_zero)
+
+
+def is_harm(row: Change) -> bool:
+    """Whether a metric clearly moves the wrong way. Up is good, unless it had a minus."""
+    return _is_clear(row.change) and (row.change.estimate > 0) == row.metric.lower_is_better
+
+
+def _moves(row: Change, words: Words, with_level: bool = False) -> str:
+    """Such as "decreases `returns` by 3 per 1,000 visits (1 to 5)". The change must be clear."""
+    rises = row.change.estimate > 0
+    size = row.change if rises else rescaled(row.change, -1)
+    ends = f" ({interval(size) if with_level else span(size)})" * (size.lower < size.upper)
+    amount = f"{number(size.estimate, size)}{_scale(row, words)}{ends}"
+    return f"{'increases' if rises else 'decreases'} {code(row.metric.title)} by {amount}"
+
+
+def _percent_of(row: Change) -> Estimate | None:
+    return row.relative if math.isfinite(row.relative.upper) else None
+
+
+def _main_sentences(found: ImpactFindings) -> list[str]:
+    row, words, what = found.metrics[0], found.words, switch(found)
+    name, change = code(row.metric.title), row.change
+    if math.isinf(change.upper):
+        return [f"These data cannot tell what {what} does to {name}, as its denominator may be 0."]
+    if change.lower == change.upper == 0:
+        return [f"{capital(what)} does not change {name} in any {words.cluster} of these data."]
+    in_percent = wording.in_percent(_percent_of(row), words, _than(found))
+    if _is_clear(change):
+        return [f"{capital(what)} {_moves(row, words, with_level=True)}.", in_percent]
+    estimate = f"{number(change.estimate, change)}{_scale(row, words)} ({interval(change)})"
+    unclear = f"{capital(what)} shows no clear effect on {name}."
+    return [unclear, f"The estimated change is {estimate}.", in_percent]
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _other_sentences(found: ImpactFindings) -> list[str]:
+    """What else changes, with any harm first."""
+    first, *others = found.metrics
+    harms = [_moves(row, found.words) for row in others if is_harm(row)]
+    rest = [
+        _moves(row, found.words) for row in others if _is_clear(row.change) and not is_harm(row)
+    ]
+    unclear = [code(row.metric.title) for row in others if not _is_clear(row.change)]
+    turn = "But it" if _is_clear(first.change) and not is_harm(first) else "It"
+    also = "It also" if harms or _is_clear(first.change) else "It"
+    return [
+        f"{turn} {_listed(harms)}." if harms else "",
+        f"{also} {_listed(rest)}." if rest else "",
+        f"No clear change is shown in {_listed(unclear)}." if unclear else "",
+    ]
+
+
+def _cost_sentences(found: ImpactFindings) -> list[str]:
+    cost, first, words = found.cost, found.metrics[0], found.words
+    if cost is None:
+        return []
+    if cost.change.lower == cost.change.upper == 0:
+        return ["It costs the same."]
+    name, returns = code(first.metric.title), first.per_cost
+    if not _is_clear(cost.change):
+        unknown = "" if returns is None else ", so the data cannot tell the return on the money"
+        return [f"The cost changes by {with_span(cost.change)} {words.scale}{unknown}."]
+    saves = cost.change.estimate < 0
+    size = with_span(rescaled(cost.change, -1) if saves else cost.change)
+    lines = [f"It costs {size} {'less' if saves else 'more'} {words.scale}."]
+    if returns is not None and math.isfinite(returns.upper):
+        each = "that is saved" if saves else "that is added"
+        per_unit = with_span(rescaled(returns, -1) if saves else returns)
+        lines.append(f"For each unit of money {each}, {name} changes by {per_unit}.")
+    return lines
+
+
+def _assumptions(found: ImpactFindings) -> list[str]:
+    grounds, lines = found.grounds, []
+    for premise in dict.fromkeys(grounds.premises.values()):
+        said = wording.assumes(found.words, premise, grounds.one_sided and bool(premise.ridge))
+        names = [code(name) for name, one in grounds.premises.items() if one is premise]
+        is_general = len(names) == len(grounds.estimators)
+        lines.append(said if is_general else f"For {_listed(names)}, t{said[1:]}")
+    return [*lines, wording.by_chance(grounds.undeclared)]
+
+
+def _cell(estimate: Estimate, unit: str = "") -> str:
+    """A change with its sign, and its interval."""
+    if math.isnan(estimate.estimate) and not math.isinf(estimate.se):
+        return ""
+    if math.isinf(estimate.upper):
+        return "cannot tell"
+
+    centre = number(estimate.estimate, estimate)
+    centre = f"{'+' * (float(centre.replace(',', '')) > 0)}{centre}{unit}"
+    low, high = (end(x, estimate) + unit for x in (estimate.lower, estimate.upper))
+    return centre if estimate.lower == estimate.upper else f"{centre} ({low} to {high})"
+
+
+def _change_cells(row: Change) -> dict[str, str]:
+    return {"change": _cell(row.change), "in percent": _cell(rescaled(row.relative, 100), "%")}
+
+
+def _without_blank_columns(rows: list[dict[str, str]]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows)
+    return frame.loc[:, (frame != "").any()]
+
+
+def table(found: ImpactFindings) -> pd.DataFrame:
+    before = "none treated" if found.versus is None else found.versus
+    after = "all treated" if found.policy is None else found.policy
+    if len({before, after, "metric", "change", "in percent"}) < 5 or len(before + after) > 26:
+        before, after = "before", "after"
+
+    def level(value: float, row: Change) -> str:
+        return "" if math.isnan(value) else number(value, row.change)
+
+    return _without_blank_columns(
+        [
+            {
+                "metric": row.metric.title,
+                before: level(row.versus, row),
+                after: level(row.policy, row),
+            }
+            | _change_cells(row)
+            for row in found.changes
+        ]
+    )
+
+
+def segment_table(found: ImpactFindings, first_only: bool = False) -> pd.DataFrame:
+    by = found.by if found.by not in (None, "metric", "change", "in percent") else "segment"
+    return _without_blank_columns(
+        [
+            {str(by): str(segment.label), "metric": row.metric.title} | _change_cells(row)
+            for segment in found.segments
+            for row in segment.changes[: 1 if first_only else None]
+            if not segment.lacking
+        ]
+    )
+
+
+def _table_note(found: ImpactFindings) -> str:
+    ratios = [row.metric.is_ratio for row in found.changes]
+    level = f"{100 * found.changes[0].change.level:g}%"
+    if all(ratios):
+        return f"The brackets hold {level} intervals."
+    but = ", but for the ratios" if any(ratios) else ""
+    return f"Figures are {found.words.scale}{but}. The brackets hold {level} intervals."
+
+
+def _segment_notes(found: ImpactFindings) -> list[str]:
+    if not found.segments:
+        return []
+    notes = [
+        "The segments were not tested against each other, so a gap between them may be chance."
+    ]
+    for segment in found.segments:
+        noun = found.words.clusters if segment.n_clusters > 1 else found.words.cluster
+        label = f"“{segment.label}” ({segment.n_clusters:,} {noun})"
+        unknown = [code(row.metric.title) for row in segment.changes if math.isnan(row.policy)]
+        if segment.lacking:
+            notes.append(f"{label} has no figures, as {segment.lacking.removesuffix('.')}.")
+        elif unknown:
+            notes.append(f"{label} is too thin to show {_listed(unknown)}.")
+        elif any(row.widened for row in segment.changes):
+            notes.append(f"{label} is thin, so its intervals were widened.")
+    return notes
+
+
+def _method_facts(grounds: Grounds) -> list[tuple[str, str]]:
+    titles = {name: estimator.title for name, estimator in grounds.estimators.items()}
+    used = ", ".join(f"{title} for {code(name)}" for name, title in titles.items())
+    only, *others = set(titles.values())
+    tests = "Each interval holds for itself; none is adjusted for the number of rows in a table."
+    return [("Estimator", used if others else only), ("Intervals", tests), *grounds.facts]
+
+
+def summary(found: ImpactFindings) -> text.Text:
+    if not found.valid:
+        return text.page(
+            text.headline(wording.no_result(found.cautions)),
+            text.facts([("Not valid", str(found.cautions[0]))]),
+            text.facts([*about.warning_facts(found.cautions[1:]), *found.grounds.facts]),
+        )
+    lead = [*_main_sentences(found), *_other_sentences(found), *_cost_sentences(found)]
+    lead += _assumptions(found)
+    if found.cautions:
+        lead.append(f"Read the warning{'s' * (len(found.cautions) > 1)} below first.")
+    return text.page(
+        text.headline(*lead),
+        text.table(table(found), _table_note(found), left=True),
+        text.table(segment_table(found), left=True),
+        text.wrapped(_segment_notes(found)),
+        text.facts(about.warning_facts(found.cautions)),
+        text.folded("The data and the method", text.facts(_method_facts(found.grounds))),
+    )
+
+
+def _title(found: ImpactFindings) -> str:
+    """What the data support. Whether a gain is worth its cost is the reader's to judge."""
+    first, *others = found.metrics
+    what, name = switch(found), code(first.metric.title)
+
+    def moves(rows: list[Change]) -> str:
+        verbs = ("increases" if row.change.estimate > 0 else "decreases" for row in rows)
+        return _listed(
+            [f"{v} {code(row.metric.title)}" for v, row in zip(verbs, rows, strict=True)]
+        )
+
+    harms = [row for row in others if is_harm(row)]
+    # A ratio such as a return rate may well be bad when it rises, even where nobody said so.
+    rises = [r for r in others if r.metric.is_ratio and _is_clear(r.change) and r.change.lower > 0]
+    if is_harm(first):
+        return f"Do not go ahead: {what} {moves([first, *harms])}"
+    if not _is_clear(first.change):
+        harm = f", and it {moves(harms)}" if harms else ""
+        return f"Nothing shows that {what} improves {name}{harm}"
+    if harms:
+        return f"Weigh a gain against a harm: {what} {moves([first])}, but {moves(harms)}"
+    if rises or (first.metric.is_ratio and not first.metric.lower_is_better):
+        return f"{capital(what)} {moves([first, *rises])}"
+    worth = ", if it is worth the cost" if found.cost and found.cost.change.upper > 0 else ""
+    return f"Go ahead{worth}: {what} {moves([first])}"
+
+
+def memo(found: ImpactFindings, chart: charts.Spec) -> Memo:
+    warnings = warnings_for_manager(found.cautions)
+    if not found.valid:
+        why = (
+            "The treatment was not assigned as was declared, so there is no figure to act on. Ask "
+            "the analyst to find out how it was assigned."
+        )
+        return Memo("These data cannot support a decision yet", [why], warnings=warnings)
+    rests_on = " ".join(filter(None, _assumptions(found)))
+    independent = f"This assumes only that {found.words.clusters} do not affect each other."
+    facts = " ".join(
+        f"{name}: {fact.removesuffix('.')}." for name, fact in _method_facts(found.grounds)
+    )
+    # All the segments' rows would not fit one sheet.
+    crowded = len(found.segments) * len(found.changes) > 16
+    return Memo(
+        _title(found),
+        brings=[
+            " ".join(filter(None, part(found))) for part in (_main_sentences, _other_sentences)
+        ],
+        costs=[" ".join(_cost_sentences(found))],
+        chart=chart,
+        table_note=_table_note(found),
+        table=table(found).rename(columns=capital),
+        rests_on=rests_on or independent,
+        warnings=warnings,
+        for_analyst=[facts, " ".join(_segment_notes(found))],
+        analyst_table=segment_table(found, first_only=crowded) if found.segments else None,
+    )
