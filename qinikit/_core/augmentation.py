@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinikit._arrays import Floats, Ints
+from qinikit._core.strata import with_stratum_means
 from qinikit._errors import QiniError, listing, one_of
 from qinikit._inputs.experiment import Experiment, observed
 from qinikit._progress import progress
@@ -294,6 +295,8 @@ def augment(
         else:
             order = experiment.unit_order if by_unit else experiment.cluster_order
         features = with_categories(numeric, experiment, by_unit, columns_named_by(model))
+        if isinstance(model, str) and (strata := experiment.small_strata) is not None:
+            features = with_stratum_means(features, strata[cluster] if by_unit else strata)
         predicted = np.empty(len(target))
         for k in progress(
             range(n_folds := int(fold.max()) + 1), n_folds, f"Fitting the {role} model"

@@ -9,9 +9,11 @@ from qinikit._arrays import Floats, Ints
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.augmentation import augment, cluster_folds
 from qinikit._core.bias import Prior
+from qinikit._core.strata import is_small
 from qinikit._inputs.experiment import Experiment, observed
 from qinikit._once import once
 from qinikit._partitions import per_partition, summed
+from qinikit.estimators._ipw import IPW
 from qinikit.estimators._rule import Estimator
 
 #: Events are rare if one is this many times the totals' spread: for a 0/1 total, 1 in 10 or fewer.
@@ -42,7 +44,7 @@ class Response:
 class Centring(NamedTuple):
     """What is subtracted from a response."""
 
-    how: Literal["model", "mean", "cross-fitted mean"]
+    how: Literal["model", "mean", "mean of the stratum", "cross-fitted mean"]
     by_unit: bool
     by_size: bool
 
@@ -74,6 +76,8 @@ def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) 
     by_size = analysis.centre_by_size and not (centred and analysis.size_responds)
     if analysis.has_model and (by_size or not by_unit):
         key = Centring("model", by_unit, by_size)
+    elif centres_within_strata(analysis, estimator):
+        key = Centring("mean of the stratum", by_unit, by_size)
     elif estimator.ridge or not by_size:
         # The mean of all clusters, so that a penalised estimator depends on no seed and no label.
         key = Centring("mean", by_unit and not estimator.ridge, by_size)
@@ -89,6 +93,8 @@ def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) 
                 experiment, request.model, by_unit, request.folds, request.seed, by_size
             )
             centring = [Response(*pair, by_size=by_size) for pair in fitted]
+        elif key.how == "mean of the stratum":
+            centring = less_stratum_means(analysis, plain, by_size)
         elif key.how == "mean":
             centring = less_the_mean(experiment, plain, by_size)
         else:
@@ -99,6 +105,13 @@ def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) 
         outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
     return known[key]
+
+
+def centres_within_strata(analysis: CheckedExperiment, estimator: Estimator) -> bool:
+    """The estimators of "auto" do. With model="mean", the paper's keep one mean for all."""
+    of_auto = estimator.ridge is not None or (estimator is IPW and not analysis.augmented)
+    has_large = analysis.names.strata is not None and analysis.experiment.small_strata is None
+    return of_auto and has_large and not analysis.has_model
 
 
 @per_partition
@@ -159,6 +172,41 @@ def _weighted_sums(experiment: Experiment, by_size: bool, *plain: Floats) -> Flo
 @per_partition
 def _less(experiment: Experiment, by_size: bool, values: Floats, mean: float) -> Floats:
     return values - mean * _shares(experiment, by_size)
+
+
+def less_stratum_means(
+    analysis: CheckedExperiment, plain: list[Floats], by_size: bool
+) -> list[Response]:
+    """As `less_the_mean`, within each large stratum. The small ones share one mean."""
+    experiment, n = analysis.experiment, analysis.n_clusters
+    sums = _stratum_sums(experiment, by_size, *plain)
+    small = [label for label, (clusters, *_) in sums.items() if is_small(round(clusters, 6), n)]
+    sums |= dict.fromkeys(small, sum(sums[label] for label in small))
+    means = ({label: x[2 + i] / x[1] for label, x in sums.items()} for i in range(len(plain)))
+    return [
+        Response(_less_by_stratum(experiment, by_size, values, mean), "mean", by_size=by_size)
+        for values, mean in zip(plain, means, strict=True)
+    ]
+
+
+@summed
+def _stratum_sums(experiment: Experiment, by_size: bool, *plain: Floats) -> dict[Any, Floats]:
+    """By label: how many clusters' worth of units it holds, and then as `_weighted_sums`."""
+    strata, shares = experiment.strata, _shares(experiment, by_size)
+    assert strata is not None
+    weighted = map(experiment.weighted, (np.broadcast_to(shares, experiment.n_units), *plain))
+    columns = (1 / experiment.sizes)[experiment.cluster], *weighted
+    sums = np.transpose([np.bincount(strata.codes, x, len(strata.levels)) for x in columns])
+    return {label: row for label, row in zip(strata.levels, sums, strict=True) if row[0]}
+
+
+@per_partition
+def _less_by_stratum(
+    experiment: Experiment, by_size: bool, values: Floats, means: dict[Any, float]
+) -> Floats:
+    assert experiment.strata is not None
+    of_level = np.array([means.get(label, 0.0) for label in experiment.strata.levels])
+    return values - of_level[experiment.strata.codes] * _shares(experiment, by_size)
 
 
 def less_fold_means(

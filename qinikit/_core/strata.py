@@ -8,8 +8,10 @@ whether or not the draws were balanced.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qinikit._arrays import Ints
 from qinikit._inputs.clusters import one_per_cluster
@@ -20,22 +22,18 @@ FEWEST_STRATA = 5
 
 
 def with_small_strata(experiment: Experiment) -> Experiment:
-    """The experiment with its `small_strata`, if most of its clusters lie in such strata.
-
-    A stratum of N clusters is small if it has fewer than 2√N of them. So the strata that are
-    sampling units grow in number with the experiment, and the others grow in size.
-    """
+    """The experiment with its `small_strata`, if most of its clusters lie in such strata."""
     if not isinstance(experiment, Experiment) or experiment.strata is None:
         return experiment
     stratum = one_per_cluster(experiment.strata.codes, experiment.cluster)
     if stratum is None or experiment.unit is not None:
         return experiment
     n = experiment.n_clusters
-    is_small = np.bincount(stratum)[stratum] < 2 * np.sqrt(n)
-    if is_small.mean() <= 0.5:
+    in_small = is_small(np.bincount(stratum)[stratum], n)
+    if in_small.mean() <= 0.5:
         return experiment
     # A cluster of a large stratum stands alone. Codes follow the labels, and not the rows' order.
-    codes = _by_first_cluster(np.where(is_small, stratum, -1 - np.arange(n)), experiment)
+    codes = _by_first_cluster(np.where(in_small, stratum, -1 - np.arange(n)), experiment)
     return (
         replace(experiment, small_strata=codes) if codes.max() + 1 >= FEWEST_STRATA else experiment
     )
@@ -47,6 +45,22 @@ def _by_first_cluster(groups: Ints, experiment: Experiment) -> Ints:
     ranked = np.empty_like(codes)
     ranked[order] = np.argsort(np.argsort(first))[codes]
     return ranked
+
+
+def with_stratum_means(features: pd.DataFrame, strata: Ints) -> pd.DataFrame:
+    """The features, and before them each one's mean in its stratum (Mundlak's device).
+
+    Only differences within a stratum count, and a linear model then takes its slopes from those.
+    Without the means, its slopes would follow the far larger noise between the strata.
+    """
+    means = features.groupby(strata).transform("mean")
+    varying = means.loc[:, ~np.isclose(means, features).all(axis=0)]
+    return pd.concat([varying.add_suffix(" (mean of the stratum)"), features], axis=1)
+
+
+def is_small(n_in_stratum: Any, n_clusters: int) -> Any:
+    """So the small strata grow in number with the experiment, and the others grow in size."""
+    return n_in_stratum < 2 * np.sqrt(n_clusters)
 
 
 def resampled_clusters(experiment: Experiment, rng: np.random.Generator) -> Ints:

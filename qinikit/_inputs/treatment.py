@@ -194,6 +194,8 @@ def read_policy_in(arms: Arms, column: Column, of_arms: bool, is_test: bool) -> 
 
     `of_arms`: it bears the treatment's name. `is_test`: it is `s > 0` or the like.
     """
+    if arms.labels == (0, 1) and column.labels is None and column.values.dtype == bool:
+        return column.values
     codes, labels = _coded(column)
     own = [plain_label(arm) for arm in arms.labels]
     named = [own.index(key) if key in own else None for key in map(plain_label, labels)]

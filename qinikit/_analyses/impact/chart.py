@@ -1,6 +1,7 @@
 """The forest plot of an impact."""
 
 import math
+import re
 
 import pandas as pd
 
@@ -35,7 +36,7 @@ def forest(found: ImpactFindings, with_segments: bool = True) -> charts.Spec:
     y: charts.Spec = {"field": "label", "type": "nominal", "title": None}
     y |= {"scale": {"domain": list(data["label"])}, "axis": {"ticks": False, "domain": False}}
     shared = {"y": y, "color": {"field": "colour", "type": "nominal", "scale": None}}
-    x = charts.axis("change", "Change in percent", axis={"format": "+~%", "tickCount": 6})
+    x = charts.axis("change", "Change in percent", axis={"format": "~%", "tickCount": 6})
     if data["change"].isna().all():
         x["scale"] = {"domain": [-1, 1]}
     tips = [
@@ -59,7 +60,9 @@ def forest(found: ImpactFindings, with_segments: bool = True) -> charts.Spec:
             "encoding": {"y": y, "x": {"value": "width"}, "text": {"field": "remark"}},
         },
     ]
-    title = f"What {switch(found)} changes".replace("`", "") if found.valid else NO_CURVE
+    title = (
+        re.sub("`(.*?)`", "“\\1”", f"The effect of {switch(found)}") if found.valid else NO_CURVE
+    )
     level = 100 * found.changes[0].change.level
     note = (
         f"The lines are {level:g}% confidence intervals. One that crosses 0 shows no clear change."
