@@ -158,9 +158,8 @@ def speed():
     curve = best_of_five(
         lambda: df.qini(f"bought ~ {roles}", score="score", design=design, estimator="auto")
     )
-    print(
-        f"impact takes {best_of_five(lambda: df.qini.impact(formula, design=design)) / curve:.1f} curves"
-    )
+    impact = best_of_five(lambda: df.qini.impact(formula, design=design))
+    print(f"impact takes {impact / curve:.1f} curves")
 
 
 if __name__ == "__main__":

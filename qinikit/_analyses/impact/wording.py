@@ -130,6 +130,19 @@ def _other_sentences(found: ImpactFindings) -> list[str]:
     ]
 
 
+def _segment_sentences(found: ImpactFindings) -> list[str]:
+    """Where the first metric gets worse, though it does not overall. The test allows for the number
+    of segments (Bonferroni), as some one of many would seem to by chance."""
+    if is_harm(found.metrics[0]):
+        return []
+    alarm = (1 - found.changes[0].change.level) / max(len(found.segments), 1)
+    return [
+        f"In “{segment.label}”, it {_moves(row, found.words)}."
+        for segment in found.segments
+        if is_harm(row := segment.changes[0]) and row.change.p_value < alarm
+    ]
+
+
 def _cost_sentences(found: ImpactFindings) -> list[str]:
     cost, first, words = found.cost, found.metrics[0], found.words
     if cost is None:
@@ -259,8 +272,8 @@ def summary(found: ImpactFindings) -> text.Text:
             text.facts([("Not valid", str(found.cautions[0]))]),
             text.facts([*about.warning_facts(found.cautions[1:]), *found.grounds.facts]),
         )
-    lead = [*_main_sentences(found), *_other_sentences(found), *_cost_sentences(found)]
-    lead += _assumptions(found)
+    lead = [*_main_sentences(found), *_other_sentences(found), *_segment_sentences(found)]
+    lead += [*_cost_sentences(found), *_assumptions(found)]
     if found.cautions:
         lead.append(f"Read the warning{'s' * (len(found.cautions) > 1)} below first.")
     return text.page(
@@ -294,6 +307,8 @@ def _title(found: ImpactFindings) -> str:
         return f"Nothing shows that {what} improves {name}{harm}"
     if harms:
         return f"Weigh a gain against a harm: {what} {moves([first])}, but {moves(harms)}"
+    if _segment_sentences(found):
+        return f"{capital(what)} {moves([first])} overall, but does harm in a segment"
     if rises or (first.metric.is_ratio and not first.metric.lower_is_better):
         return f"{capital(what)} {moves([first, *rises])}"
     worth = ", if it is worth the cost" if found.cost and found.cost.change.upper > 0 else ""
@@ -318,7 +333,8 @@ def memo(found: ImpactFindings, chart: charts.Spec) -> Memo:
     return Memo(
         _title(found),
         brings=[
-            " ".join(filter(None, part(found))) for part in (_main_sentences, _other_sentences)
+            " ".join(filter(None, part(found)))
+            for part in (_main_sentences, _other_sentences, _segment_sentences)
         ],
         costs=[" ".join(_cost_sentences(found))],
         chart=chart,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ import pandas as pd
 
 from qinikit._analyses.plan.advice import DESIGNS, Plan, advise, best_row, reading_of
 from qinikit._analyses.plan.errors import N_POINTS, Population, errors_under, row_of
-from qinikit._arrays import Floats, Ints
+from qinikit._arrays import Floats
 from qinikit._core.analysis import scale_of
+from qinikit._core.strata import is_small
 from qinikit._display.numbers import two_digits
 from qinikit._errors import QiniError, between, is_number, no_unknown, warn, whole
 from qinikit._help import Columns, Level, Missing, Per, documented
-from qinikit._inputs.clusters import code_clusters
+from qinikit._inputs.clusters import code_clusters, one_per_cluster
 from qinikit._inputs.columns import finite, floats
 from qinikit._inputs.covariates import covariate_columns
 from qinikit._inputs.folding import eligible_rows
@@ -29,10 +30,16 @@ from qinikit.designs._design import Design, as_design
 from qinikit.designs._thresholds import Thresholds
 
 
-def read_pilot(
-    df: Any, request: Request
-) -> tuple[tuple[Ints, Floats, Floats, Floats | None], float, float, float]:
-    """A `Population`'s first fields and `room`; a cluster's mean rows; the share that can gain."""
+@dataclass(frozen=True)
+class Pilot:
+    population: Population
+    rows_each: float  # a cluster's mean number of rows
+    can_gain: float  # the share of clusters that have an eligible unit
+    #: Where the strata are pairs or small blocks: each total's variance within its stratum.
+    paired_variance: Floats | None = None
+
+
+def read_pilot(df: Any, request: Request, correlation: float) -> Pilot:
     roles = name_roles(df, request, "score", several=True)
     if not (len(roles["outcome"]) == 1 and roles["cluster"] and len(roles["score"]) <= 2):
         raise QiniError(
@@ -47,7 +54,7 @@ def read_pilot(
         )
     if roles["weights"]:
         warn(["A plan counts each of the pilot's clusters once, and leaves its weights out."])
-    used = ("outcome", "cluster", "score", "covariates", "eligible")
+    used = ("outcome", "cluster", "score", "covariates", "eligible", "strata")
     roles = replace(roles, specs={r: roles.specs[r] for r in used if r in roles.specs})
     rows = complete_rows(named_rows(df, roles), roles, request)
     cluster = code_clusters([rows.columns[code] for code in roles["cluster"]])[0]
@@ -60,18 +67,31 @@ def read_pilot(
         y /= sizes[cluster]
     y -= y.mean()
     totals = np.bincount(cluster, y).astype(float)
-    variance, room = totals**2, sizes.mean() * min(-(totals / sizes).min(), (totals / sizes).max())
+    variance, paired = totals**2, None
+    to_bound = sizes.mean() * min(-(totals / sizes).min(), (totals / sizes).max())
     if not variance.max() > 1e-20 * np.square(y).sum() or not y.any():
         raise QiniError(
             "The pilot's clusters all have the same total, so it shows no spread. Pass sd=."
         )
-    within = np.bincount(cluster, y * y).astype(float)
+    within, stratum = np.bincount(cluster, y * y).astype(float), None
+    if roles["strata"]:
+        codes = code_clusters([rows.columns[code] for code in roles["strata"]])[0]
+        stratum = one_per_cluster(codes, cluster)
     if rows.terms:  # as augmentation would predict a cluster's total, and each unit's outcome
         x = np.transpose(list(covariate_columns(rows.terms, rows.columns, roles.scope)[0].values()))
         x = np.where(np.isnan(x), np.nanmean(x, axis=0), x)  # of units that are not eligible
         means = np.transpose([np.bincount(cluster, column) / sizes for column in x.T])
         variance = _unexplained(totals, np.column_stack([means, sizes]))
         within = np.bincount(cluster, _unexplained(y, x)).astype(float)
+    if stratum is not None:  # as the analysis would, by `_core/strata.py`
+        count = np.bincount(stratum)[stratum]
+        left = totals - np.bincount(stratum, totals)[stratum] / count
+        in_stratum = np.where(count > 1, left**2 * count / np.maximum(count - 1, 1), variance)
+        in_stratum = min(in_stratum, variance, key=np.sum)  # covariates may explain more
+        if is_small(count, len(sizes)).mean() > 0.5:
+            paired = in_stratum
+        else:
+            variance = in_stratum
     may = eligible_rows(rows, roles) if roles["eligible"] else np.ones(len(y), bool)
     rows, units, scores = rows.take(may), np.bincount(cluster, may).astype(np.intp), None
     if roles["score"]:
@@ -82,8 +102,9 @@ def read_pilot(
         ]
         scores = np.array(ranks)
     some = units > 0
-    fields = units[some], variance[some], within[some], scores
-    return fields, room, sizes.mean(), some.mean()
+    fields = units[some], variance[some], within[some], scores, correlation, None, to_bound
+    paired = None if paired is None else paired[some]
+    return Pilot(Population(*fields), sizes.mean(), some.mean(), paired)
 
 
 def _unexplained(y: Floats, x: Floats) -> Floats:
@@ -131,7 +152,8 @@ def plan(
     Parameters
     ----------
     pilot : DataFrame, optional
-        Past rows, one for each unit. It needs no treatment.
+        Past rows, one for each unit. It needs no treatment. If the clusters will be paired or
+        stratified, name that in the formula, as in ``y ~ cluster(village) + strata(pair)``.
     score : column name or list of two, optional
         The pilot's score, or two to compare. Without any, the units of a cluster are taken to
         score independently.
@@ -185,16 +207,18 @@ def plan(
         raise QiniError("covariates= and eligible= name a pilot's columns. Or give sizes= and sd=.")
     if pilot is None:
         population, basis = _described(sizes, mean, sd, correlation)
-        rows_each, can_gain = population.sizes.mean(), 1.0
+        rows_each, can_gain, paired = population.sizes.mean(), 1.0, None
     elif sizes is not None or mean is not None or sd is not None:
         raise QiniError("Give either a pilot frame, or sizes= with mean= or sd=, and not both.")
     else:
         roles = {"cluster": cluster, "outcome": outcome, "score": score, "formula": formula}
         roles |= {"outcome_per": outcome_per, "missing": missing, "covariates": covariates}
         request = Request.of(roles | {"eligible": eligible})
-        fields, room, rows_each, can_gain = read_pilot(pilot, request)
-        population = Population(*fields, correlation, None, room)
-        basis = "like those of the pilot, less what any covariates explain"
+        seen = read_pilot(pilot, request, correlation)
+        population, rows_each, can_gain = seen.population, seen.rows_each, seen.can_gain
+        basis = "like those of the pilot, less what any covariates or strata explain"
+        if (paired := seen.paired_variance) is not None:
+            basis += " (small strata help only whole clusters, assigned with balance=True)"
     known = len(population.sizes) if pilot is not None or len(population.sizes) >= 30 else 10_000
     n = round(known / can_gain) if n_clusters is None else whole("n_clusters", n_clusters, 2)
     if n < 20:
@@ -243,7 +267,12 @@ def plan(
 
     rows, points = [], []
     for name, design in offered.items():
-        for estimator, at in errors_under(population, design, n, method, gap is not None).items():
+        clusters = population
+        if paired is not None and set(design.shares) == {0, 1}:
+            in_pairs = paired * can_gain * scale**2
+            within = np.minimum(population.within, in_pairs)
+            clusters = replace(population, variance=in_pairs, within=within)
+        for estimator, at in errors_under(clusters, design, n, method, gap is not None).items():
             labels, found = {"design": name, "estimator": estimator}, at(n)
             rows.append(
                 labels | row_of(estimator, found, n, at, point, *targets, by_slots=by_slots)
@@ -290,5 +319,5 @@ def _described(sizes: Any, mean: Any, sd: Any, correlation: float) -> tuple[Popu
     basis = (
         f"of {units} units, whose totals have a standard deviation of {variance.mean() ** 0.5:.3g}"
     )
-    room = math.inf if sd is not None else min(mean, 1 - mean) if mean < 1 else mean
-    return Population(listed, variance, within, None, correlation, None, room), basis
+    to_bound = math.inf if sd is not None else min(mean, 1 - mean) if mean < 1 else mean
+    return Population(listed, variance, within, None, correlation, None, to_bound), basis
