@@ -39,7 +39,7 @@ if _typing.TYPE_CHECKING:
         widgets,  # noqa: F401
     )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 #: These load on first use, as they need more than a curve does.
 _ON_DEMAND = ("datasets", "exercises", "paper", "widgets")
 

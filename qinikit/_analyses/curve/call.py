@@ -328,7 +328,7 @@ class QiniCurve:
 
     @documented()
     def bootstrap(self, n_resamples: int = 500, seed: int | None = None) -> Bootstrap:
-        """Resample whole clusters, and rank the units anew in each resample.
+        """Resample whole clusters, or whole pairs, and rank the units anew in each resample.
 
         Parameters
         ----------
