@@ -229,9 +229,9 @@ class Comparison:
         gain = found.reading.decision
         if not by_score:
             lead.append(
-                f"That is by “{name}”, which assumes least of those here that have enough data. "
-                "A larger gain does not make an estimator better: a clear gap means that "
-                "one is biased."
+                f"These figures are by “{name}”, which assumes least of those here that have "
+                "enough data. A larger gain does not make an estimator better: a clear gap means "
+                "that one is biased."
             )
         elif found.reading.verdict is findings.Verdict.GAIN:
             fair = findings.allowing_for(len(ranked), gain, fit.analysis.most_gain)
@@ -355,7 +355,11 @@ class Comparison:
         clusters: str | None = None,
         units: str = "units",
     ) -> None:
-        """Write one page for a decision-maker, which leads with whether one score is the best."""
+        """Write one page for a decision-maker, which leads with whether one score is the best.
+
+        At a fraction, a budget or a number of slots it leads with the paired difference there, as
+        `at` gives it, and shows both policies. Otherwise it judges the scores by their areas.
+        """
         write_report(
             path, self._ranked(), fraction, budget, per, outcome, clusters, units, self._kind, slots
         )

@@ -83,11 +83,11 @@ def _brief(fit: Fit, found: findings.CurveSummary, value: Estimate) -> text.Text
     unknown = f"This design cannot show the mean {code(words.outcome)} under it."
     return wording.brief(
         found,
-        f"It treats {percent(reading.decision.fraction)} of {words.treatable}."
+        f"The policy treats {percent(reading.decision.fraction)} of {words.treatable}."
         if reading.decision.fraction
         else "",
         unknown if math.isnan(value.estimate) else f"{mean} {words.scale}.",
-        wording.price(reading),
+        wording.price(reading, "The policy"),
     )
 
 

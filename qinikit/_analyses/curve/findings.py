@@ -1,10 +1,10 @@
 """What a curve has found, as data. Sentences, tables, captions and reports only format these."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from qinikit._analyses.curve.assumptions import (
     takes_rows_as_given,
     variance_kept,
 )
-from qinikit._analyses.curve.decision import Decision, at_fractions
+from qinikit._analyses.curve.decision import Decision, at_fractions, paired_difference
+from qinikit._arrays import Floats
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
 from qinikit._core.estimate import fit_at
@@ -40,6 +41,9 @@ from qinikit.estimators._rule import Estimator
 _SCARCE = 0.02
 #: An interval counts as uneven if one side is longer than the other by this share.
 _UNEVEN = 0.1
+#: One policy is said to cost more than another if it does by this share.
+_DEARER = 0.02
+_AnyEstimate = TypeVar("_AnyEstimate", bound=Estimate)
 
 
 class Verdict(Enum):
@@ -92,6 +96,11 @@ class PolicyFinding:
         """Whether the figure lies outside the interval that lets the treatment add rows."""
         other = self.on_totals
         return other is not None and not other.lower <= self.decision.estimate <= other.upper
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the data speak against the premise, so that the figure must not stand alone."""
+        return self.contradicted or self.rows_matter
 
 
 @dataclass(frozen=True)
@@ -217,6 +226,13 @@ def is_uneven(gain: Estimate) -> bool:
     return abs(up - down) > _UNEVEN * min(up, down)
 
 
+def _if_it_agrees(ratio: Estimate | None, gain: Estimate) -> Estimate | None:
+    """A ratio is worth a sentence if it is bounded, and as sure of its sign as the gain is."""
+    if ratio is None or not math.isfinite(ratio.upper - ratio.lower):
+        return None
+    return ratio if ratio.includes_zero == gain.includes_zero else None
+
+
 def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> PolicyFinding:
     """If `checked`, other estimators are run on the same rows, to test this one's premise."""
     analysis, scale = fit.analysis, fit.scale(words.per)
@@ -243,10 +259,13 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
     found = replace(found, undeclared=undeclared_design(analysis))
     if not (checked and analysis.reachable):
         return found
-    shares = (
-        x if x and math.isfinite(x.upper) else None for x in (decision.relative, decision.per_cost)
+    # Over a cost that may be a saving, a gain would read as a loss.
+    spends = decision.cost is not None and decision.cost.lower > 0
+    found = replace(
+        found,
+        relative=_if_it_agrees(decision.relative, decision),
+        per_cost=_if_it_agrees(decision.per_cost, decision) if spends else None,
     )
-    found = replace(found, **dict(zip(("relative", "per_cost"), shares, strict=True)))  # type: ignore
     if found.rests_on is SAME_ROWS and (totals := ipw_on_totals(fit)):
         found = replace(found, on_totals=gain_at(totals, decision.fraction, scale))
     if fit.by_auto:
@@ -381,15 +400,41 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
     )
 
 
-def allowing_for(picks: int, gain: Decision, most: float) -> Decision:
-    """The interval that holds although this gain was the best of `picks` (Bonferroni).
+def widened_for(
+    picks: int, level: float, most: float, gain: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """The ends that hold although a gain was the best of `picks` (Bonferroni).
 
-    It stops at ±`most`, the largest possible gain.
+    They stop at ±`most`, the largest possible gain.
     """
-    stretch = normal_quantile(1 - (1 - gain.level) / picks) / normal_quantile(gain.level)
-    lower, upper = (gain.estimate + stretch * (x - gain.estimate) for x in (gain.lower, gain.upper))
-    lower, upper = max(lower, min(-most, gain.lower)), min(upper, max(most, gain.upper))
-    return gain if picks == 1 else replace(gain, lower=lower, upper=upper)
+    stretch = normal_quantile(1 - (1 - level) / picks) / normal_quantile(level)
+    low, high = (gain + stretch * (x - gain) for x in (lower, upper))
+    return np.maximum(low, np.minimum(-most, lower)), np.minimum(high, np.maximum(most, upper))
+
+
+def allowing_for(picks: int, gain: _AnyEstimate, most: float) -> _AnyEstimate:
+    """The same estimate, with the interval of `widened_for`."""
+    if picks == 1:
+        return gain
+    figures = np.array([[gain.estimate], [gain.lower], [gain.upper]])
+    lower, upper = widened_for(picks, gain.level, most, *figures)
+    return replace(gain, lower=lower.item(), upper=upper.item())
+
+
+def smaller_and_better(decision: Decision, steps: Sequence[Decision]) -> Decision | None:
+    """The best of the steps that treat fewer units, if it gains clearly more than the decision."""
+    smaller = [
+        s for s in steps if s.fraction < decision.fraction and s.estimate > decision.estimate
+    ]
+    if not smaller:
+        return None
+    best = max(smaller, key=lambda step: step.estimate)
+    gap = allowing_for(len(steps), paired_difference(best, decision)[0], math.inf)
+    return best if gap.lower > 0 else None
+
+
+def costs_more(first: Decision, second: Decision) -> bool:
+    return first.budget - second.budget > _DEARER * abs(second.budget)
 
 
 def method_of(fit: Fit) -> Method:
@@ -426,7 +471,7 @@ class Lead(Enum):
 
 @dataclass(frozen=True)
 class Contest:
-    """How the score with the largest area stands against the others."""
+    """How the leading score stands against the others."""
 
     lead: Lead
     best: str
@@ -450,6 +495,22 @@ def contest(fits: Mapping[str, Fit]) -> Contest:
         if not gap.p_value < alarm:
             return Contest(Lead.UNCLEAR, best, name, len(fits))
     return Contest(Lead.CLEAR, best, others[0][0], len(fits))
+
+
+def contest_at(decisions: Mapping[str, Decision]) -> tuple[Contest, Estimate]:
+    """The contest at one place, and the paired difference. The largest gain comes first."""
+    (best, first), *others = decisions.items()
+    gaps, pairs = {}, math.comb(len(decisions), 2)
+    for name, rival in others:
+        gap = gaps[name] = allowing_for(pairs, paired_difference(first, rival)[0], math.inf)
+        if not math.isfinite(gap.upper):
+            return Contest(Lead.NOT_IDENTIFIED, best, name, len(decisions)), gap
+        if max(gap.se, abs(gap.estimate)) <= 1e-9 * first.se:
+            return Contest(Lead.SAME, best, name, len(decisions)), gap
+        if gap.includes_zero:
+            return Contest(Lead.UNCLEAR, best, name, len(decisions)), gap
+    runner_up = others[0][0]
+    return Contest(Lead.CLEAR, best, runner_up, len(decisions)), gaps[runner_up]
 
 
 def most_trusted(fits: Mapping[str, Fit]) -> str:

@@ -1,11 +1,9 @@
-"""One page for whoever has to decide."""
+"""The launch memo of a curve, or of a comparison of curves."""
 
 import math
 import os
-import re
-from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,52 +11,62 @@ import pandas as pd
 
 from qinikit._analyses import about
 from qinikit._analyses.about import Words, singular
-from qinikit._analyses.curve import findings, wording
-from qinikit._analyses.curve.assumptions import family
-from qinikit._analyses.curve.best import Cutoffs, cutoffs
-from qinikit._analyses.curve.decision import Decision, any_list, decide
+from qinikit._analyses.curve import findings, plain, wording
+from qinikit._analyses.curve.best import cutoffs
+from qinikit._analyses.curve.decision import Decision, any_list, at_point, decide, ranked_decisions
 from qinikit._analyses.curve.findings import (
     CurveSummary,
+    Lead,
     PolicyFinding,
     Verdict,
-    contest,
-    most_trusted,
+    allowing_for,
+    is_estimated,
 )
 from qinikit._analyses.curve.frames import curve_frame
+from qinikit._analyses.curve.memo_chart import change_in, memo_chart
+from qinikit._analyses.memo import Memo, checked_path, warnings_for_manager, write_memo
+from qinikit._core.curve import Band
 from qinikit._core.fit import Fit
-from qinikit._display import charts, html
-from qinikit._display.numbers import capital, end, number, percent, span, with_span
+from qinikit._display.numbers import capital, end
 from qinikit._errors import QiniError, is_number
-from qinikit.estimators._rule import Estimator
 
-_MARK = '<meta name="generator" content="qinikit">'
-#: Each estimator's premise, where a manager needs other words than the analyst.
-_PREMISES = {
-    "regression": "totals change smoothly as more {units} are treated",
-    "anonymous": "only how many other {units} are treated matters",
-    "additive": "each treatment adds the same, whatever else is treated",
-    "naive": "{units} do not affect each other",
-}
-_DOUBT = "the data contradict this"
-_STYLE = """
-@page { size: auto; margin: 12mm }
-body { font: 14px/1.4 system-ui, sans-serif; color: #222; max-width: 760px; margin: 24px auto;
-       padding: 0 12px; overflow-wrap: anywhere }
-h1 { font-size: 1.5em; line-height: 1.25; margin: 0 0 .4em }
-h2 { font-size: 1.05em; margin: .9em 0 .2em; border-bottom: 1px solid #ccc }
-p { margin: .3em 0 }
-img { display: block; margin: .5em auto; max-height: 320px; object-fit: contain }
-table { border-collapse: collapse; width: 100% }
-code { font: inherit; font-style: italic }
-th, td { text-align: right; padding: 1px 8px; border-bottom: 1px solid #eee }
-th:first-child, td:first-child { text-align: left }
-td + td { white-space: nowrap }
-.warnings { border-left: 4px solid #D55E00; padding-left: 10px }
-"""
-_PRINT = (
-    "@media print {{ body {{ margin: 0; max-width: none; font-size: {:.1f}px }} "
-    "img {{ max-height: {:.0f}mm }} }}"
+_NOT_VALID = Memo(
+    "These data cannot support a decision yet",
+    [
+        "The treatment was not assigned as was declared, so there is no figure to act on. Ask the "
+        "analyst to find out how it was assigned: the curve's summary says what to run then."
+    ],
 )
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What a memo is about."""
+
+    fits: Mapping[str, Fit]  # the valid ones
+    words: Words
+    scores: int  # how many scores the leading one was picked from
+    budget: float | None  # on the scale of the memo
+    warnings: Sequence[str]
+
+    def fair(self, fit: Fit, decision: Decision) -> Decision:
+        """The decision, with a range that allows for picking its score."""
+        most = fit.analysis.most_gain * fit.scale(self.words.per)
+        return allowing_for(self.scores, decision, most)
+
+    def read(self, fit: Fit, decision: Decision) -> PolicyFinding:
+        reading = findings.read(fit, decision, self.words)
+        if self.budget is None or math.isclose(self.budget, decision.budget):
+            return reading
+        return replace(reading, unaffordable=findings.next_step(fit, decision, self.words.per))
+
+    def frames(self, shaded: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        """Each curve's points. Only those in `shaded` have a range."""
+        lines = ["slots", "fraction", "budget", "gain"]
+        return {
+            name: shaded[name] if name in shaded else curve_frame(fit, self.words.per).filter(lines)
+            for name, fit in self.fits.items()
+        }
 
 
 def write_report(
@@ -74,285 +82,326 @@ def write_report(
     slots: Any = None,
 ) -> None:
     """`fits` has the largest area first."""
-    if not isinstance(path, str | os.PathLike) or any_list(fraction, budget, slots):
-        raise QiniError('A report takes a path, such as "report.html", and one fraction or budget.')
-    file = Path(path).expanduser()
-    fit = next(iter(fits.values())) if kind == "score" else fits[most_trusted(fits)]
-    if slots is not None:
-        fraction = decide(fit, fraction, budget, per, slots)[0].fraction
-    if not file.parent.is_dir():
-        raise QiniError(
-            f"There is no folder {str(file.parent)!r}. Make it, or choose another path."
-        )
-    if (
-        file.exists()
-        and file.stat().st_size
-        and (file.is_dir() or _MARK.encode() not in _start(file))
-    ):
-        raise QiniError(
-            f"{str(file)!r} exists and is not a report. Choose another path, or remove it."
-        )
-    shown = per
+    file = checked_path(path)
+    if any_list(fraction, budget, slots):
+        raise QiniError("A report takes one fraction, budget or number of slots, and not a list.")
+    name = next(iter(fits)) if kind == "score" else findings.most_trusted(fits)
+    fit = fits[name]
+    warnings = warnings_for_manager(c for one in (fit, *fits.values()) for c in one.cautions)
+    if not fit.valid:
+        write_memo(file, replace(_NOT_VALID, warnings=warnings))
+        return
+    words = _words(fit, per, outcome, clusters, units)
+    money = budget / fit.scale(per) * fit.scale(words.per) if is_number(budget) else budget
+    valid = {key: one for key, one in fits.items() if one.valid}
+    rivals = valid if kind == "score" else {name: fit}
+    brief = Brief(valid, words, len(rivals), money, warnings)
+    if fraction is None and budget is None and slots is None:
+        memo = _at_the_best_point(brief, name)
+    else:
+        try:
+            decisions = ranked_decisions(rivals, fraction, money, words.per, slots)
+        except QiniError as refusal:
+            try:  # for a refusal that quotes the user's own figure and scale
+                ranked_decisions(rivals, fraction, budget, per, slots)
+            except QiniError as own:
+                raise own from None
+            raise refusal
+        memo = _between(brief, decisions) if len(rivals) > 1 else _at(brief, name, decisions[name])
+    if kind != "score":
+        note = f"The chart shows {len(valid)} methods. The figures are by “{name}”."
+        memo = replace(memo, lead=[*memo.lead, note])
+    write_memo(file, replace(memo, warnings=warnings))
+
+
+def _words(fit: Fit, per: Any, outcome: str | None, clusters: str | None, units: str) -> Words:
     if per == "cluster" and np.nanmax(np.abs(fit.gain.intervals.mean)) < 10:
-        shown = 1000
-    if is_number(budget):
-        budget = budget / fit.scale(per) * fit.scale(shown)
-    words = Words.of(fit.analysis, shown)
+        per = 1000
+    words = Words.of(fit.analysis, per)
     words = replace(words, outcome=outcome or f"“{words.outcome}”", units=units)
     if clusters or fit.analysis.names.cluster is None:
         plural = clusters or units
         words = replace(words, cluster=singular(plural), clusters=plural)
-    title, body = _page(fit, fits, fraction, budget, words, kind)
-    # Long warnings and names get smaller print, so that the page stays on one sheet.
-    crowding = max(1, (3 * len(title) + len(re.sub("<[^>]*>", "", body))) / 3_000)
-    style = _STYLE + _PRINT.format(12.5 / crowding**0.5, 72 / crowding**0.5)
-    file.write_text(
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{_MARK}'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{html.plain(title)}</title><style>{style}</style></head>"
-        f"<body><h1>{html.prose(title)}</h1>{body}</body></html>\n",
-        encoding="utf-8",
+    return words
+
+
+def _at(brief: Brief, name: str, decision: Decision) -> Memo:
+    """One curve's memo, at the place that the user gave."""
+    fit, per = brief.fits[name], brief.words.per
+    reading, steps = brief.read(fit, decision), decide(fit, fit.steps, None, per)
+    better = findings.smaller_and_better(decision, steps) if decision.lower > 0 else None
+    memo = _on_one_policy(brief, name, reading, steps, curve_frame(fit, per))
+    if better is None:
+        return memo
+    return replace(memo, title=plain.title(reading, bool(brief.warnings), better))
+
+
+def _on_one_policy(
+    brief: Brief,
+    name: str,
+    reading: PolicyFinding,
+    steps: Sequence[Decision],
+    frame: pd.DataFrame,
+    picked: bool = False,
+) -> Memo:
+    fit, decision, estimated = brief.fits[name], reading.decision, is_estimated(reading.verdict)
+    if reading.verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
+        return Memo(*plain.no_estimate(reading), for_analyst=[_experiment(fit, brief.words)])
+    marked = [decision] if estimated else []
+    rows = [(plain.label(reading, step), step) for step in _with(steps, marked)]
+    memo = Memo(
+        "",
+        chart=memo_chart(brief.frames({name: frame}), marked, brief.words, reading.by_spend),
+        table_note=_table_note(decision),
+        table=_table("Policy", rows, reading),
+        rests_on=plain.rests_on(reading),
+    )
+    memo = _with_closing(memo, brief, fit, reading, picked)
+    if not estimated:
+        title, lead = plain.no_estimate(reading)
+        return replace(memo, title=title, lead=lead)
+    advised = reading.verdict is Verdict.GAIN and not reading.contradicted
+    return replace(
+        memo,
+        title=plain.title(reading, bool(brief.warnings)),
+        lead=[plain.rule(reading, fit.score_name) if advised else ""],
+        brings=[plain.brings(reading), *plain.second_opinions(reading)],
+        costs=[f"{plain.costs(reading)} {wording.dearer(reading)}".strip()],
     )
 
 
-def _start(file: Path) -> bytes:
-    with open(file, "rb") as opened:
-        return opened.read(300)
+def _with(steps: Sequence[Decision], marked: Sequence[Decision]) -> list[Decision]:
+    """The steps and the memo's own policy, which replaces a step that would read as the same."""
+    named = {f"{one.fraction:.3g}": one for one in (*steps, *marked)}
+    return sorted(named.values(), key=lambda one: one.fraction)
 
 
-def _page(
-    fit: Fit, fits: Mapping[str, Fit], fraction: Any, budget: Any, words: Words, kind: str
-) -> tuple[str, str]:
-    cautions = dict.fromkeys(
-        c.for_manager for other in (fit, *fits.values()) for c in other.cautions
-    )
-    shown = [caution for caution in cautions if caution][:4]
-    if len(cautions) > len(shown):
-        shown.append("The curve's summary has more warnings, for the analyst.")
-    warnings = f'<h2>Warnings</h2><div class="warnings">{html.paragraphs(shown)}</div>'
-    if not fit.valid:
-        why = (
-            "The treatment was not assigned as was declared, so there is no figure to act on. Ask "
-            "the analyst to find out how it was assigned: the curve's summary says what to run "
-            "then."
-        )
-        return "These data cannot support a decision yet", html.paragraphs([why]) + warnings
-
-    steps, scale = decide(fit, fit.steps, None, words.per), fit.scale(words.per)
-    scores, most = len(fits) if kind == "score" else 1, fit.analysis.most_gain * scale
-    picked = fraction is None and budget is None
-    if picked:
-        decision = _pick(cutoffs(fit, words.per), scores, most)
-    else:
-        decision = findings.allowing_for(scores, decide(fit, fraction, budget, words.per)[0], most)
-    found = findings.answer(fit, decision.fraction, words)
-    reading = findings.read(fit, decision, words)
-    if budget is not None and not math.isclose(budget, decision.budget):
-        reading = replace(reading, unaffordable=findings.next_step(fit, decision, words.per))
-    title, lead = _opening(reading, found.reading.decision, picked, fit.score_name)
-    widest = findings.read(fit, steps[-1], words)
-    harms = widest.verdict is Verdict.LOSS and not widest.contradicted
-    if picked and harms and decision.includes_zero and not reading.contradicted:
-        title += f", and {wording.policy(widest)} does harm"
-    # That interval does not allow for picking, so it would often turn luck into a finding.
-    if (
-        found.stronger is not None
-        and found.stronger.gain is not None
-        and not picked
-        and scores == 1
-    ):
-        premise = _premise(found.stronger.estimator, words)
-        lead.append(
-            f"If {premise}, which these data cannot confirm, the gain is "
-            f"{with_span(found.stronger.gain)}."
-        )
-    if findings.is_estimated(reading.verdict):
-        lead.append(_picking(reading, picked, scores))
-    if scores > 1 and (verdict := wording.contest_sentences(contest(fits), reading)):
-        title, lead = verdict[0].removesuffix("."), [" ".join(verdict[1:]), f"{title}.", *lead]
-    elif kind != "score":
-        lead.append(
-            f"The chart shows {len(fits)} methods. These figures are by {fit.estimator.title}."
-        )
-    return title, (
-        html.paragraphs(lead)
-        + html.image(charts.picture(_chart(fit, fits, decision, words)).encode(), "svg+xml", title)
-        + ("" if reading.verdict is Verdict.SAME_OUTCOME else html.table(_table(steps, reading)))
-        + "<h2>What this rests on</h2>"
-        + _grounds(found)
-        + (warnings if cautions else "")
-    )
-
-
-def _pick(found: Cutoffs, scores: int, most: float) -> Decision:
-    """The best cut-off if its gain is clear, else the surest, else the one with the most room."""
-    options = (found.best, found.surest, found.highest_upper_bound)
-    fair = [findings.allowing_for(scores, option, most) for option in options]
-    return next((option for option in fair if option.lower > 0), fair[-1])
-
-
-def _picking(reading: PolicyFinding, picked: bool, scores: int) -> str:
-    """How the page picked its decision, and why that has a wider range than the tables give."""
-    among = ["the points of the curve"] if picked else []
-    among += [f"{scores} scores"] if scores > 1 else []
-    if not among:
-        return ""
-    how = ""
-    if reading.decision.near_best is not None:
-        highest = "the highest gain, whatever it costs" if reading.priced else "the highest gain"
-        how = f"No budget was given, so this is {highest}. {wording.near_best(reading)} "
-    elif picked and reading.verdict is Verdict.GAIN:
-        how = "No budget was given, so this is the surest gain. "
-    return (
-        f"{how}The range above allows for picking this policy from among {' and '.join(among)}, "
-        "and the tables below do not."
-    )
-
-
-def _premise(estimator: Estimator, words: Words) -> str:
-    return _PREMISES.get(family(estimator), estimator.premise).format(units=words.units)
-
-
-def _change(figure: str, gain: float, words: Words) -> str:
-    """Such as "560 fewer": the figure less its sign, and the word that stands for the sign."""
-    return f"{figure.removeprefix('-')} {'extra' if words.rises(gain) else 'fewer'}"
-
-
-def _opening(
-    reading: PolicyFinding, in_table: Decision, picked: bool, score: str
-) -> tuple[str, list[str]]:
-    """The title and the first lines. `picked` says that the page chose the policy itself."""
-    gain, words, verdict = reading.decision, reading.words, reading.verdict
-    whom = wording.policy(reading)
-    if verdict is Verdict.NOT_IDENTIFIED:
-        return f"This experiment cannot show the effect of {whom}", []
-    if verdict is Verdict.NOBODY:
-        first, *rest = wording.sentences(reading)
-        return first.removesuffix("."), rest
-    if verdict in (Verdict.SAME_OUTCOME, Verdict.SAME_TOTAL):
-        notes = [wording.selected(words)] if verdict is Verdict.SAME_TOTAL else []
-        if gain.estimate:
-            notes.append("The figures below are not 0, and that is the error of their method.")
-        return wording.never_varies(reading, words.outcome), notes
-
-    amount = f"{_change(number(gain.estimate, in_table), gain.estimate, words)} {words.outcome}"
-    low, high = (_change(end(x, gain), x, words) for x in (gain.lower, gain.upper))
-    ends = f"{low} to {high}"
-    if not gain.includes_zero:  # the word is said once, after the larger figure
-        near, far = (gain.lower, high) if gain.lower > 0 else (gain.upper, low)
-        ends = f"{end(near, gain).removeprefix('-')} to {far}"
-    brings = f"{whom} brings about {amount} {words.scale}"
-    lead = f"The likely range is {ends} ({100 * gain.level:g}% confidence interval)."
-    premise = f", if {_premise(reading.rests_on, words)}" if reading.rests_on else ""
-    if reading.contradicted:
-        title = "Do not act on this figure: the data contradict the method behind it"
-        lead = f"By that method, {brings}. {lead}"
-    elif gain.includes_zero:
-        title = f"{capital(whom)} shows no clear effect on {words.outcome}"
-        best = f"It brings at most {high} {words.outcome} {words.scale}{premise}."
-        if verdict is Verdict.UNBOUNDED:
-            title, best = f"These data cannot tell whether {whom} helps", ""
-        if picked:
-            title = "No cut-off shows a gain"
-            best = f"The one with the most room for a gain is {whom}. {best}".strip()
-        lead = f"{best} The best guess is {amount} {words.scale}. {lead}"
-    elif verdict is Verdict.LOSS and picked:
-        title = "Treat nobody: every cut-off that these data show does harm"
-        lead = f"Even {brings}{premise}. {lead}"
-    else:
-        title = capital(brings) + (premise if reading.assumes_more else "")
-    lines = [f"{lead} {wording.price(reading)} {wording.dearer(reading)}".strip()]
-    if reading.safer is not None:
-        lines.append(
-            f"A method that assumes less, and is safer to act on, gives a gain of "
-            f"{with_span(reading.safer)}."
-        )
-    if verdict is Verdict.GAIN or not picked:
-        lines.append(f"By the score “{score}”, this policy {wording.rule(gain, words.treatable)}.")
-    return title, lines
-
-
-def _grounds(found: CurveSummary) -> str:
-    words, lines = found.reading.words, []
-    rows = [
-        (
-            _premise(row.estimator, words),
-            wording.cell(row),
-            "; ".join(
-                remark
-                for remark, holds in (("used here", row.used), (_DOUBT, row.contradicted))
-                if holds
-            ),
-        )
-        for row in found.rows
+def _banded(brief: Brief, fit: Fit) -> tuple[list[Decision], pd.DataFrame]:
+    """The steps and the chart's points, with ranges that hold at whichever point is picked."""
+    scale, frame = fit.scale(brief.words.per), curve_frame(fit, brief.words.per)
+    ends = fit.gain.intervals.limits(Band.of(fit.gain, fit.analysis.request.seed).margins) * scale
+    points = sorted({int(abs(fit.fractions[1:] - step).argmin()) + 1 for step in fit.steps})
+    steps = [
+        brief.fair(fit, replace(at_point(fit, p, scale), lower=ends[0, p], upper=ends[1, p]))
+        for p in points
     ]
-    if rows:
-        lines.append("The data can contradict an assumption, but never confirm it.")
+    return steps, _fair_frame(brief, fit, frame.assign(lower=ends[0], upper=ends[1]))
+
+
+def _fair_frame(brief: Brief, fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
+    """The chart's points, with ranges that allow for picking the score."""
+    level, most = fit.analysis.request.level, fit.analysis.most_gain * fit.scale(brief.words.per)
+    figures = (frame[column].to_numpy() for column in ("gain", "lower", "upper"))
+    lower, upper = findings.widened_for(brief.scores, level, most, *figures)
+    return frame.assign(lower=lower, upper=upper)
+
+
+def _at_the_best_point(brief: Brief, name: str) -> Memo:
+    """With no place given: the highest gain if it is clear, else the surest, else nothing."""
+    fit, words = brief.fits[name], brief.words
+    found = cutoffs(fit, words.per)
+    options = [brief.fair(fit, x) for x in (found.best, found.surest, found.highest_upper_bound)]
+    decision = next((option for option in options if option.lower > 0), options[-1])
+    reading = brief.read(fit, decision)
+    steps, frame = _banded(brief, found.best._read_at.fit)
+    memo = _on_one_policy(brief, name, reading, steps, frame, picked=True)
+    if not is_estimated(reading.verdict):
+        return memo
+    if reading.verdict is Verdict.GAIN:
+        why = "the surest gain."
+        if decision.near_best is not None:
+            whatever = ", whatever it costs" if reading.priced else ""
+            why = f"the highest gain{whatever}. {wording.near_best(reading)}"
+        lead = " ".join([*memo.lead, f"No budget was given, so this is the policy with {why}"])
+        memo = replace(memo, lead=[lead.strip()])
+    else:
+        memo = replace(
+            _with_no_gain(memo, brief, fit, reading, steps),
+            chart=memo_chart(brief.frames({name: frame}), [], words, reading.by_spend),
+        )
+    return _with_contest(memo, brief, reading) if brief.scores > 1 else memo
+
+
+def _with_no_gain(
+    memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, steps: Sequence[Decision]
+) -> Memo:
+    """`reading` is of the policy with the most room for a gain, which the memo does not name."""
+    words, room = brief.words, reading.decision
+    policy = f"policy by “{fit.score_name}”" if brief.scores > 1 else "policy"
+    policy += "" if reading.whole_curve else " that this experiment can show"
+    action, claim = "Nothing to act on", f"no {policy} clearly {plain.improves(words)}"
+    bound = f"{end(abs(room.upper), room)} {plain.direction(room.upper, words)} {words.outcome}"
+    brings = (
+        f"At best, a {policy} brings {bound} {words.scale}. The experiment cannot rule out a "
+        "smaller gain, and any peak in the chart may be luck."
+    )
+    if reading.verdict is Verdict.UNBOUNDED:
+        brings = "The experiment is too small to rule out even the largest possible gain."
+    if reading.verdict is Verdict.LOSS:
+        action, claim = "Do not launch", f"every {policy} does harm"
+        brings = f"Even the least harmful brings at least {bound} {words.scale}."
+    elif steps[-1].upper < 0:
+        action = "Do not launch"
+        claim += f", and {wording.policy(reading, steps[-1])} does harm"
+    # The other methods' figures at that one point do not allow for picking it.
+    unpicked = replace(reading, safer=None)
+    return replace(
+        memo,
+        title=plain.doubted(unpicked, claim, bool(brief.warnings)) or f"{action}: {claim}",
+        lead=[],
+        brings=[f"By that method: {brings}" if reading.contradicted else brings],
+        costs=[],
+        table=_table("Policy", [(plain.label(reading, step), step) for step in steps], reading),
+    )
+
+
+def _with_contest(memo: Memo, brief: Brief, reading: PolicyFinding) -> Memo:
+    """With no place given, scores are judged by their whole curves."""
+    contest, units = findings.contest(brief.fits), brief.words.units
+    best, rival = f"“{contest.best}”", f"“{contest.rival}”"
+    rest = rival if contest.scores == 2 else f"the other {contest.scores - 1} scores"
+    claim = {
+        Lead.CLEAR: f"{best} ranks {units} better than {rest}",
+        Lead.UNCLEAR: f"these data cannot tell whether {best} ranks {units} better than {rival}",
+        Lead.SAME: f"{best} and {rival} give the same curve",
+        Lead.NOT_IDENTIFIED: f"this experiment cannot show whether {best} is better than {rival}",
+    }[contest.lead]
+    scope = (
+        "That is over all budgets together. At any one budget the order may differ, so ask for "
+        f"this memo at yours. The figures below are for {best}."
+    )
+    if reading.verdict is not Verdict.GAIN or reading.contradicted:
+        return replace(memo, lead=[f"{capital(claim)}. {scope}", *memo.lead])
+    title = f"Prefer {best}: it ranks {units} better than {rest}"
+    title = title if contest.lead is Lead.CLEAR else capital(claim)
+    lead = [scope, " ".join([f"{memo.title}.", *memo.lead])]
+    return replace(
+        memo, title=plain.doubted(reading, claim, bool(brief.warnings)) or title, lead=lead
+    )
+
+
+def _between(brief: Brief, decisions: Mapping[str, Decision]) -> Memo:
+    """Several scores at one place. `decisions` has the largest gain first."""
+    words, name = brief.words, next(iter(decisions))
+    fit, fair = brief.fits[name], {n: brief.fair(brief.fits[n], d) for n, d in decisions.items()}
+    contest, gap = findings.contest_at(decisions)
+    first, second = (brief.read(brief.fits[n], fair[n]) for n in (name, contest.rival))
+    if not is_estimated(first.verdict) and not is_estimated(second.verdict):
+        return _at(brief, name, fair[name])
+    pair = {name: first, contest.rival: second}
+    where = f"when {wording.policy(first)}"
+    if brief.budget is not None:
+        where = f"at a budget of {brief.budget:,.12g} {words.scale}"
+    elif first.decision.arms:
+        where = f"at {plain.label(first, first.decision)}"
+    dearer = findings.costs_more(first.decision, second.decision) and first.priced
+    any_gains = any(one.lower > 0 for one in fair.values())
+    title = plain.contest_title(
+        contest, gap, where, first, any_gains, dearer and brief.budget is None
+    )
+    shaky = max(pair.values(), key=lambda one: (one.contradicted, one.is_doubted, bool(one.safer)))
+    claim = (
+        plain.contest_claim(contest, gap, words, where) if any_gains else title.partition(": ")[2]
+    )
+    shaded = {
+        n: _fair_frame(brief, brief.fits[n], curve_frame(brief.fits[n], words.per)) for n in pair
+    }
+    marked = [one.decision for one in pair.values() if is_estimated(one.verdict)]
+    by_budget = brief.budget is not None
+    rows = [(f"“{n}”: {wording.policy(first, one)}", one) for n, one in fair.items()]
+    advised = first.verdict is Verdict.GAIN and not first.contradicted
+    memo = Memo(
+        plain.doubted(shaky, claim, bool(brief.warnings)) or title,
+        [plain.difference(contest, gap, words), plain.rule(first, name) if advised else ""],
+        [
+            " ".join([plain.brings(one, n), *plain.second_opinions(one)]).strip()
+            for n, one in pair.items()
+        ],
+        [plain.costs(one, f"The policy by “{n}”") for n, one in pair.items()],
+        memo_chart(brief.frames(shaded), marked, words, first.by_spend, by_budget),
+        _table_note(first.decision),
+        _table("Score and policy", rows, first),
+        plain.rests_on(shaky if shaky.rests_on else second),
+    )
+    return _with_closing(memo, brief, fit, first, picked=False)
+
+
+def _table_note(decision: Decision) -> str:
+    return (
+        "Each change is measured from treating none. Brackets hold the likely range, which is a "
+        f"{100 * decision.level:g}% confidence interval."
+    )
+
+
+def _table(
+    heading: str, rows: Sequence[tuple[str, Decision]], reading: PolicyFinding
+) -> pd.DataFrame:
+    words = reading.words
+    columns = {
+        heading: [label for label, _ in rows],
+        change_in(words): [plain.cell(decision, words) for _, decision in rows],
+    }
+    if reading.priced:
+        columns[f"Cost {words.scale}"] = [plain.cost_cell(decision) for _, decision in rows]
+    return pd.DataFrame(columns)
+
+
+def _experiment(fit: Fit, words: Words) -> str:
+    notes = [f"{name}: {line}." for name, line in about.reading_facts(fit.analysis.names)]
+    needs = (
+        f"The {words.clusters} must not affect each other, and the score must have been built on "
+        "other data."
+    )
+    undeclared = wording.by_chance(findings.undeclared_design(fit.analysis))
+    return " ".join(
+        filter(None, [about.experiment(fit.analysis, words), undeclared, needs, *notes])
+    )
+
+
+def _with_closing(memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, picked: bool) -> Memo:
+    """The part for the analyst. Where the memo puts no policy forward, it has no table."""
+    words, decision = brief.words, reading.decision
+    found = findings.answer(fit, decision.fraction, words)
+    among = ["the points of the curve"] if picked else []
+    among += [f"{brief.scores} scores"] if brief.scores > 1 else []
+    lines = [_experiment(fit, words), _next_experiment(found), wording.backwards(found)]
+    if among:
+        lines.append(f"The ranges above allow for picking from among {' and '.join(among)}.")
+    if decision.allowance:
+        lines.append("They allow" if among else "The ranges allow")
+        lines[-1] += " for bias from what the experiment could not measure, as well as for chance."
+    closing = [" ".join(filter(None, lines))]
+    if not (found.rows and is_estimated(reading.verdict)) or (picked and not decision.lower > 0):
+        return replace(memo, for_analyst=closing)
+    rows = []
+    for row in found.rows:
+        gain = decision if row.used else row.gain
+        figure = wording.cell(row) if gain is None else plain.cell(gain, words)
+        rows.append((row.estimator.premise, figure, _remark(row)))
+    whose = f" by “{fit.score_name}”" if brief.scores > 1 else ""
+    closing.append(
+        f"Below is {wording.policy(reading)}{whose} under each assumption. The data can contradict "
+        "an assumption but never confirm it, so do not pick a row for its figure."
+        + (" Only the row that was used allows for picking." if among else "")
+    )
+    table = pd.DataFrame(rows, columns=["If …", change_in(words), ""])
+    return replace(memo, for_analyst=closing, analyst_table=table)
+
+
+def _remark(row: findings.Assumed) -> str:
+    where = f" at {wording.place_of(*row.differs_at)}" if row.differs_at else ""
+    remarks = ("used", row.used), (f"contradicted{where}", row.contradicted)
+    return ", ".join(remark for remark, holds in remarks if holds)
+
+
+def _next_experiment(found: CurveSummary) -> str:
+    words = found.reading.words
     if found.has_gaps:
         drawn = "its own treated share at random, from none to all"
         drawn = "at random how many to treat, from 0 up" if words.by_slots else drawn
-        lines.append(
+        return (
             f"The design cannot show every step. For those, let each {words.cluster} draw {drawn}."
         )
-    elif found.shortfall is not None and (found.unsettled or found.shortfall.by_design):
-        lines.append(wording.lacking(found.shortfall, words))
-    if found.reading.decision.allowance:
-        lines.append("The ranges allow for chance, and for what the experiment could not measure.")
-    if found.reading.one_sided:
-        lines.append(f"They also assume that {wording.first_treated(words)}.")
-    data = (
-        f"{about.experiment(found.analysis, words)} The {words.clusters} must not affect each "
-        "other, future ones must be like these, and the score must have been built on other data."
-    )
-    notes = [f"{name}: {line}." for name, line in about.reading_facts(found.analysis.names)]
-    columns = ["If …", f"Gain at {wording.place(found.reading.decision)}", ""]
-    table = html.table(pd.DataFrame(rows, columns=columns), left=True) if rows else ""
-    return table + html.paragraphs([" ".join(lines), " ".join([data, *notes])])
-
-
-def _chart(fit: Fit, fits: Mapping[str, Fit], decision: Decision, words: Words) -> charts.Spec:
-    frames = {}
-    for name, other in fits.items():
-        frame = curve_frame(other, words.per).filter(
-            ["slots", "fraction", "gain", "lower", "upper"]
-        )
-        if other.valid:
-            frames[name or "gain"] = (
-                frame if other is fit else frame.drop(columns=["lower", "upper"])
-            )
-    by_spend = fit.cuts.axis.by_spend
-    x_title = (
-        "Share of the full spend" if by_spend else f"Share of {words.units} treated, best first"
-    )
-    title = f"{'Fewer' if words.lower_is_better else 'Extra'} {words.outcome} {words.scale}"
-    mine = "The black dot" if fit.slots else "The dot"
-    note = f"{mine} is the decision above, and the shading is the likely range of each point alone."
-    x = "slots" if fit.slots else "fraction"
-    if fit.slots:
-        x_title = f"{capital(words.units)} treated in each {words.cluster}, best first"
-    chart = charts.curves(frames, title, [note], y_title="Gain", x=x, x_title=x_title, height=220)
-    chart["layer"][0]["encoding"]["x"].setdefault("axis", {"format": "%"})
-    dot = pd.DataFrame({x: [getattr(decision, x)], "gain": [decision.estimate]})
-    place = {axis: {"field": f, "type": "quantitative"} for axis, f in zip("xy", dot, strict=True)}
-    mark = {"type": "circle", "size": 90, "color": "black", "opacity": 1}
-    chart["layer"].append({"data": charts.records(dot), "mark": mark, "encoding": place})
-    return chart
-
-
-def _table(steps: list[Decision], reading: PolicyFinding) -> pd.DataFrame:
-    def row(step: Decision) -> dict[str, str]:
-        known = not math.isnan(step.estimate)
-        cells = {
-            "Share of the full spend" if reading.by_spend else "Share treated": percent(
-                step.fraction
-            ),
-            "Gain": number(step.estimate, step) if known else "not shown by this design",
-            "Likely range": span(step) if known else "",
-        }
-        if step.slots:
-            cells = {f"Slots in each {reading.words.cluster}": str(step.slots)} | cells
-        if reading.priced:
-            cells["Cost"] = "" if math.isnan(step.budget) else number(step.budget, step.cost)
-        return cells
-
-    return pd.DataFrame(map(row, steps))
+    if found.shortfall is not None and (found.unsettled or found.shortfall.by_design):
+        return wording.lacking(found.shortfall, words)
+    return ""

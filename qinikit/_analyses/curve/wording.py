@@ -69,10 +69,10 @@ def top(slots: int, units: str = "units") -> str:
 
 def place(decision: Decision) -> str:
     """Where on the curve, in words that can follow "at"."""
-    return _place(decision.fraction, decision.slots)
+    return place_of(decision.fraction, decision.slots)
 
 
-def _place(fraction: float, slots: int | None) -> str:
+def place_of(fraction: float, slots: int | None) -> str:
     return percent(fraction) if slots is None else f"{slots} slot{'s' * (slots != 1)}"
 
 
@@ -98,7 +98,8 @@ def policy(reading: PolicyFinding, decision: Decision | None = None) -> str:
 
 def first_treated(words: Words) -> str:
     """What an uneven interval assumes."""
-    return f"treating one {singular(words.units)} alone does not lower the total"
+    worsen = "raise" if words.lower_is_better else "lower"
+    return f"treating one {singular(words.units)} alone does not {worsen} the total"
 
 
 def premise_in(words: Words, estimator: Estimator) -> str:
@@ -134,7 +135,9 @@ def by_chance(undeclared: tuple[str, float, float] | None) -> str:
     if undeclared is None:
         return ""
     treatment, low, high = undeclared
-    share = f"{low:.2g}" if f"{low:.2g}" == f"{high:.2g}" else f"{low:.2g} to {high:.2g}"
+    # Two digits, or as many as keep a share from reading as 1.
+    digits = next((d for d in range(2, 9) if float(f"{high:.{d}g}") < 1), 2)
+    share = " to ".join(dict.fromkeys(f"{x:.{digits}g}" for x in (low, high)))
     return (
         f"No design was declared, so {code(treatment)} was taken to be drawn by chance, with the "
         f"probability {share}."
@@ -213,7 +216,7 @@ def sentences(reading: PolicyFinding) -> list[str]:
             lead = f"{never_varies(reading, code(words.outcome))}."
             return [lead, stray if decision.estimate else "", selected(words)]
     # A figure whose assumption fails must not stand alone, even for one sentence.
-    doubt = condition(reading) if reading.contradicted or reading.rows_matter else ""
+    doubt = condition(reading) if reading.is_doubted else ""
     if reading.verdict is Verdict.UNBOUNDED:
         said = [
             f"These data cannot tell what {what} does to {code(words.outcome)}.",
@@ -241,33 +244,41 @@ def dearer(reading: PolicyFinding) -> str:
     return f"The {which}, {policy(reading, step)}, costs {cost}."
 
 
-def rule(decision: Decision, units: str = "units") -> str:
+def rule(decision: Decision, words: Words) -> str:
     """Such as "treats the units with scores of 0.6 and up"."""
+    units = words.treatable
     if decision.arms:
         return f"takes {decision.rule}"
     if decision.fraction == 1:
         return f"treats every {singular(units)}"
     if decision.slots:
-        return f"treats {percent(decision.fraction)} of all {units}"
+        return (
+            f"treats {top(decision.slots, units)} of each {words.cluster}, however low the scores"
+        )
     whom = "" if abs(decision.threshold) == FREE else f"the {units} with "
     return f"treats {whom}{decision.rule}"
 
 
-def price(reading: PolicyFinding) -> str:
-    cost = reading.decision.cost
+def price(reading: PolicyFinding, subject: str = "It") -> str:
+    cost, words, returns = reading.decision.cost, reading.words, reading.per_cost
     if cost is None or not reading.priced or math.isnan(cost.estimate):
         return ""
-    costs, returns = f"It costs {with_span(cost)} {reading.words.scale}", reading.per_cost
-    if returns is None or reading.contradicted:
-        return f"{costs}."
-    return f"{costs}, and gains {with_span(returns)} for each unit of money."
+    verb, cost = ("saves", rescaled(cost, -1)) if cost.upper < 0 else ("costs", cost)
+    costs = f"{subject} {verb} {with_span(cost)} {words.scale}."
+    if returns is None or reading.is_doubted:
+        return costs
+    if returns.includes_zero:
+        return f"{costs} For each unit of money, the gain is {with_span(returns)}."
+    verb = "increases" if words.rises(returns.estimate) else "decreases"
+    size = with_span(returns if returns.estimate > 0 else rescaled(returns, -1))
+    return f"{costs} For each unit of money, it {verb} {code(words.outcome)} by {size}."
 
 
 def decision_text(reading: PolicyFinding, before: str = "", after: str = "") -> str:
     """What `at` prints. It describes the policy, and does not advise it."""
     decision, how = reading.decision, []
     if reading.verdict not in (Verdict.NOBODY, Verdict.NOT_IDENTIFIED):
-        how = [f"This policy {rule(decision, reading.words.treatable)}."]
+        how = [f"This policy {rule(decision, reading.words)}."]
         if decision.arms:
             arms = list(decision.arms.items())[1:]
             how.append(
@@ -328,13 +339,38 @@ def remark(row: Assumed) -> str:
 
 def contradictions(found: CurveSummary) -> list[str]:
     """Why a row is marked as contradicted, where its figure in the table does not show that."""
-    quoted = found.reading.decision
-    return [
-        f"That {row.estimator.premise} is contradicted at {_place(*row.differs_at)}, where its "
-        "curve differs from one that assumes less."
-        for row in found.rows
-        if row.differs_at and row.gain and row.gain.lower <= quoted.estimate <= row.gain.upper
-    ]
+    quoted, lines = found.reading.decision, []
+    marked = [row for row in found.rows if row.contradicted]
+    for row in marked:
+        if row.gain is None or row.gain.upper < quoted.lower or quoted.upper < row.gain.lower:
+            continue
+        doubt = f"The data contradict “{row.estimator.premise}”"
+        if row.differs_at is not None:
+            where = place_of(*row.differs_at) + (" of spend" if found.reading.by_spend else "")
+            lines.append(
+                f"{doubt} at {where}, where the {row.estimator.name} curve differs from one that "
+                "assumes less."
+            )
+        elif row is not marked[0]:
+            lines.append(f"{doubt}, which assumes even more than “{marked[0].estimator.premise}”.")
+        else:
+            lines.append(f"{doubt} in a paired test, which is sharper than the table's intervals.")
+    return lines
+
+
+def backwards(found: CurveSummary) -> str:
+    """The hint for a score that ranks units worse than chance."""
+    name, words = found.backwards, found.reading.words
+    if name is None:
+        return ""
+    turned = without_minus(name) or (f"-{name}" if name.isidentifier() else f"-({name})")
+    how = f", as in score({turned})"
+    if re.search(r"\w +\w", name):  # a column's name with a space, which is no expression
+        how = ""
+    return (
+        f"The score {code(name)} ranks {words.units} clearly worse than chance. If its low values "
+        f"are the best, reverse its sign{how}."
+    )
 
 
 def gain_at(decision: Decision, by_spend: bool) -> str:
@@ -469,14 +505,7 @@ def brief(found: CurveSummary, *more: str) -> Text:
     lead = [*sentences(found.reading), *more]
     if found.cautions:
         lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
-    advice = [*contradictions(found), *way_forward(found)]
-    if found.backwards is not None:
-        name = found.backwards
-        turned = without_minus(name) or (f"-{name}" if name.isidentifier() else f"-({name})")
-        advice.append(
-            f"The score {code(name)} ranks units clearly worse than chance. If its low values are "
-            f"the best, turn its sign with a minus: score({turned})."
-        )
+    advice = [*contradictions(found), *way_forward(found), backwards(found)]
     if found.cap:
         advice.append(
             f"No {found.reading.words.cluster} had more than {found.cap} treated, and this curve "

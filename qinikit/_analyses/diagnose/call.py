@@ -149,6 +149,7 @@ def diagnosis(analysis: CheckedExperiment) -> Diagnosis:
         verdicts = questions(tests, {family(r.estimator) for r in found.rows if r.contradicted})
         found = _with_verdicts(found, verdicts)
         advice = _advice(analysis, fits, chosen, verdicts, interfering_cost(tests, verdicts))
+        advice += _on_ipw(fits, found)
         top, table = wording.brief(found), wording.table(found)
         notes = wording.notes(found)
     else:
@@ -242,6 +243,20 @@ def _advice(
     return [line for line in advice if line]
 
 
+def _on_ipw(fits: dict[str, Fit], found: findings.CurveSummary) -> list[str]:
+    """The table judges IPW at one policy, and the tests judge its whole curve."""
+    shown = any(r.estimator.name == IPW.name and r.gain and not r.used for r in found.rows)
+    if not shown or IPW.name not in fits or _has_enough(fits[IPW.name]):
+        return []
+    where = wording.place(found.reading.decision)
+    return [f"Cluster IPW has enough data for its figure at {where}, but not for its whole curve."]
+
+
+def _has_enough(fit: Fit) -> bool:
+    """Whether the whole curve has enough data."""
+    return not fit.gain.intervals.unreliable and (fit.estimator is not IPW or enough_matches(fit))
+
+
 def _size(gap: float) -> str:
     return two_digits(abs(gap))
 
@@ -303,12 +318,11 @@ def _overview(name: str, fit: Fit) -> dict[str, Any]:
     area, intervals = fit.gain.area, fit.gain.intervals
     if not fit.valid or np.isnan(area.estimate):
         return {"estimator": name, "area": "not identified" if fit.valid else "not valid"}
-    enough = not intervals.unreliable and (fit.estimator is not IPW or enough_matches(fit))
     return {
         "estimator": name,
         "area": with_span(area),
         "effective clusters": f"{np.median(intervals.effective[1:]):,.0f}",
-        "enough": "yes" if enough else "no",
+        "enough throughout": "yes" if _has_enough(fit) else "no",
     }
 
 
