@@ -16,7 +16,7 @@ from qinikit._errors import Caution, QiniError
 _MARK = '<meta name="generator" content="qinikit">'
 _MAX_WARNINGS = 4
 #: On a phone, a table with more columns than this shows each row as a block.
-_MAX_PHONE_COLUMNS = 3
+_MAX_PHONE_COLUMNS = 2
 #: At full size in print: the characters of a line, and the lines of a sheet (A4 or US Letter).
 _LINE_CHARACTERS, _SHEET_LINES = 105, 50
 _PRINT_FONT_PIXELS, _LINE_HEIGHT, _SHEET_PIXELS = 13, 1.4, 700
@@ -86,7 +86,7 @@ def checked_path(path: Any) -> Path:
         raise QiniError(
             f"{str(file)!r} exists and is not a report. Choose another path, or remove it."
         )
-    if file.suffix.lower() not in (".html", ".htm"):
+    if file.suffix.lower() not in ("", ".html", ".htm"):
         raise QiniError(
             f"A report is a web page, so its name must end in .html, as {file.stem + '.html'!r} "
             "does. For a PDF, open that page in a browser and print it."

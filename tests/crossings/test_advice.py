@@ -93,7 +93,8 @@ def test_diagnose_and_compare_give_one_verdict_on_ipw():
     both = df.qini.compare("y ~ treat(w) + cluster(c)", score=["s", "x"], estimator="auto")
     found = df.qini.diagnose(FORMULA)
     assert "Too few clusters match" in words(both.summary())
-    assert "too little data" in words(found)
+    assert re.search(r"nothing is assumed -?\d", words(found))
+    assert "enough data for its figure at 25%, but not for its whole curve" in words(found)
     assert re.search(r"\bipw .* no\n", found.summary())
 
 

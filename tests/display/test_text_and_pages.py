@@ -57,9 +57,9 @@ def test_a_report_leads_with_the_decision_in_the_users_words_and_loads_nothing(t
         curve, tmp_path, budget=5, outcome="orders", clusters="visits", units="items"
     )
     decision = curve.at(budget=5_000, per=1000)
-    assert title.endswith(
+    assert (
         f"of items brings about {round(decision.estimate, -1):.0f} extra orders per 1,000 visits"
-    )
+    ) in title
     assert (
         f"{round(decision.lower, -1):.0f} to {round(decision.upper, -1):.0f}" in page
         and decision.rule in page
@@ -79,7 +79,7 @@ def test_a_report_says_plainly_when_the_data_cannot_tell(tmp_path):
     assert "Do not act" in report_of(curve, tmp_path)[0]
     strong = df.assign(y=df["y"] + 4 * df["s"] * df["w"], t=np.cos(9 * df["s"]))
     assert report_of(strong.qini.compare("y ~ treat(w)", score=["t", "s"]), tmp_path)[0].startswith(
-        "“s” ranks units better"
+        "Prefer “s”: it ranks units better"
     )
 
 

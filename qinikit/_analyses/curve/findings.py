@@ -337,6 +337,12 @@ def _ranks_backwards(fit: Fit) -> bool:
     if not (has_baseline and 2 < gain.n_figures <= MAX_DENSE_POINTS + 1):
         return False
 
+    if fit.cost is not None:  # a score that puts cheap units first may be the best for the money
+        gains, costs = gain.intervals.mean, fit.budget
+        area = np.diff(costs) @ (gains[1:] + gains[:-1]) / 2
+        if costs[-1] > 0 and area >= gains[-1] * costs[-1] / 2:
+            return False
+
     def clearly_below(other: ClusterMeans) -> bool:
         intervals = (gain.integral - other).intervals
         return bool(intervals.mean[0] < 0 and intervals.z_scores()[0] > Z_ROW_CONTRADICTED)

@@ -152,8 +152,15 @@ def second_opinions(reading: PolicyFinding) -> list[str]:
     ]
 
 
-def costs(reading: PolicyFinding, subject: str = "It") -> str:
-    """What the policy costs, what the money brings, and when that pays."""
+def round_sum(*readings: PolicyFinding) -> int:
+    """A power of ten of money that brings at least about 1 of the outcome, under each policy."""
+    known = [one.per_cost for one in readings if one.per_cost is not None]
+    sizes = [max(abs(returns.lower), abs(returns.upper)) / 2 for returns in known]
+    return 10 ** max([0, *(math.ceil(-math.log10(size)) for size in sizes if size)])
+
+
+def costs(reading: PolicyFinding, money: int, subject: str = "It") -> str:
+    """What the policy costs, what that much `money` brings, and when it pays."""
     words, cost, returns = reading.words, reading.decision.cost, reading.per_cost
     if not reading.priced or cost is None or math.isnan(cost.estimate):
         return ""
@@ -164,8 +171,6 @@ def costs(reading: PolicyFinding, subject: str = "It") -> str:
         said = f"{subject} {verb} about {price}."
     if returns is None or reading.is_doubted or not returns.estimate:
         return said
-    # As much money as makes the return at least 1.
-    money = 10 ** max(0, math.ceil(-math.log10(max(abs(returns.lower), abs(returns.upper)) / 2)))
     bought = rescaled(returns, money)
     guess = "The best guess is that each" if returns.includes_zero else "Each"
     said += (
@@ -184,22 +189,23 @@ def costs(reading: PolicyFinding, subject: str = "It") -> str:
 
 def rests_on(reading: PolicyFinding) -> str:
     """One sentence."""
-    words = reading.words
-    if reading.rests_on is None:
+    words, assumed = reading.words, []
+    if reading.rests_on is not None:
+        assumed.append(premise(words, reading.rests_on))
+    if reading.contradicted:
+        return f"The figures assume that {assumed[0]}, and the data contradict that."
+    if reading.one_sided:
+        assumed.append(wording.first_treated(words))
+    if reading.undeclared is not None:
+        assumed.append("the treatment was given at random")
+    if not assumed:
         return (
             f"The figures come from a randomised experiment, and hold if future {words.clusters} "
             "are like those in it."
         )
-    assumed = premise(words, reading.rests_on)
-    if reading.contradicted:
-        return f"The figures assume that {assumed}, and the data contradict that."
-    if reading.one_sided:
-        assumed += f", that {wording.first_treated(words)},"
-    elif "," in assumed:
-        assumed += ","
     return (
-        f"The figures assume that {assumed} and that future {words.clusters} are like those in "
-        "the experiment."
+        f"The figures assume that {', that '.join(assumed)}, and that future {words.clusters} are "
+        "like those in the experiment."
     )
 
 
@@ -218,8 +224,11 @@ def contest_claim(found: Contest, gap: Estimate, words: Words, where: str) -> st
     best, rival = f"“{found.best}”", f"“{found.rival}”"
     match found.lead:
         case Lead.CLEAR:
-            more = f"{amount(gap, words, 'more')} {words.outcome} {words.scale}"
-            return f"{best} brings about {more} than {rival} {where}"
+            more = f"{best} brings about {amount(gap, words, 'more')} {words.outcome}"
+            if where.endswith(words.scale):  # a budget
+                budget = where.removesuffix(words.scale).strip()
+                return f"{more} than {rival} {budget}, both {words.scale}"
+            return f"{more} {words.scale} than {rival} {where}"
         case Lead.UNCLEAR:
             return f"these data cannot tell whether {best} does better than {rival} {where}"
         case Lead.SAME:

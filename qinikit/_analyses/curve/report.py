@@ -166,7 +166,9 @@ def _on_one_policy(
         title=plain.title(reading, bool(brief.warnings)),
         lead=[plain.rule(reading, fit.score_name) if advised else ""],
         brings=[plain.brings(reading), *plain.second_opinions(reading)],
-        costs=[f"{plain.costs(reading)} {wording.dearer(reading)}".strip()],
+        costs=[
+            f"{plain.costs(reading, plain.round_sum(reading))} {wording.dearer(reading)}".strip()
+        ],
     )
 
 
@@ -227,12 +229,12 @@ def _with_no_gain(
 ) -> Memo:
     """`reading` is of the policy with the most room for a gain, which the memo does not name."""
     words, room = brief.words, reading.decision
-    policy = f"policy by “{fit.score_name}”" if brief.scores > 1 else "policy"
+    policy = "policy by these scores" if room.arms else f"policy by the score “{fit.score_name}”"
     policy += "" if reading.whole_curve else " that this experiment can show"
     action, claim = "Nothing to act on", f"no {policy} clearly {plain.improves(words)}"
     bound = f"{end(abs(room.upper), room)} {plain.direction(room.upper, words)} {words.outcome}"
     brings = (
-        f"At best, a {policy} brings {bound} {words.scale}. The experiment cannot rule out a "
+        f"At best, such a policy brings {bound} {words.scale}. The experiment cannot rule out a "
         "smaller gain, and any peak in the chart may be luck."
     )
     if reading.verdict is Verdict.UNBOUNDED:
@@ -308,7 +310,7 @@ def _between(brief: Brief, decisions: Mapping[str, Decision]) -> Memo:
     }
     marked = [one.decision for one in pair.values() if is_estimated(one.verdict)]
     by_budget = brief.budget is not None
-    rows = [(f"“{n}”: {wording.policy(first, one)}", one) for n, one in fair.items()]
+    rows = [(f"{plain.label(first, one)}, by “{n}”", one) for n, one in fair.items()]
     advised = first.verdict is Verdict.GAIN and not first.contradicted
     memo = Memo(
         plain.doubted(shaky, claim, bool(brief.warnings)) or title,
@@ -317,10 +319,13 @@ def _between(brief: Brief, decisions: Mapping[str, Decision]) -> Memo:
             " ".join([plain.brings(one, n), *plain.second_opinions(one)]).strip()
             for n, one in pair.items()
         ],
-        [plain.costs(one, f"The policy by “{n}”") for n, one in pair.items()],
+        [
+            plain.costs(one, plain.round_sum(first, second), f"The policy by “{n}”")
+            for n, one in pair.items()
+        ],
         memo_chart(brief.frames(shaded), marked, words, first.by_spend, by_budget),
         _table_note(first.decision),
-        _table("Score and policy", rows, first),
+        _table("Policy", rows, first),
         plain.rests_on(shaky if shaky.rests_on else second),
     )
     return _with_closing(memo, brief, fit, first, picked=False)
@@ -328,8 +333,8 @@ def _between(brief: Brief, decisions: Mapping[str, Decision]) -> Memo:
 
 def _table_note(decision: Decision) -> str:
     return (
-        "Each change is measured from treating none. Brackets hold the likely range, which is a "
-        f"{100 * decision.level:g}% confidence interval."
+        "Changes are from treating none. Brackets hold the likely range "
+        f"({100 * decision.level:g}% confidence)."
     )
 
 
@@ -368,8 +373,8 @@ def _with_closing(memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, pi
     if among:
         lines.append(f"The ranges above allow for picking from among {' and '.join(among)}.")
     if decision.allowance:
-        lines.append("They allow" if among else "The ranges allow")
-        lines[-1] += " for bias from what the experiment could not measure, as well as for chance."
+        lines.append("They also allow" if among else "The ranges allow")
+        lines[-1] += " for bias from what the experiment could not measure."
     closing = [" ".join(filter(None, lines))]
     if not (found.rows and is_estimated(reading.verdict)) or (picked and not decision.lower > 0):
         return replace(memo, for_analyst=closing)
@@ -380,8 +385,8 @@ def _with_closing(memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, pi
         rows.append((row.estimator.premise, figure, _remark(row)))
     whose = f" by “{fit.score_name}”" if brief.scores > 1 else ""
     closing.append(
-        f"Below is {wording.policy(reading)}{whose} under each assumption. The data can contradict "
-        "an assumption but never confirm it, so do not pick a row for its figure."
+        f"The table below is for {wording.policy(reading)}{whose}. The data can contradict an "
+        "assumption but never confirm it, so do not pick a row for its figure."
         + (" Only the row that was used allows for picking." if among else "")
     )
     table = pd.DataFrame(rows, columns=["If …", change_in(words), ""])

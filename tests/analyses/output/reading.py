@@ -73,6 +73,19 @@ def assert_figures(tokens, *values):
     assert all(map(is_printed, tokens, values)), (tokens, values)
 
 
+def figures_of(estimate, factor=1):
+    return [factor * estimate.estimate, *sorted([factor * estimate.lower, factor * estimate.upper])]
+
+
+def signed(cell):
+    """A memo's "30 extra (20 fewer to 90 extra)" as the column's change and its two ends."""
+    word = "(extra|more|fewer)"
+    found = re.fullmatch(rf"(\S+) {word} \((\S+)(?: {word})? to (\S+) {word}\)", cell)
+    pairs = (found[1], found[2]), (found[3], found[4] or found[6]), (found[5], found[6])
+    change, *ends = ("-" * (side == "fewer") + figure for figure, side in pairs)
+    return [change, *sorted(ends, key=lambda figure: float(figure.replace(",", "")))]
+
+
 def assert_clean(text):
     """No missing value, sentinel, rounding residue or run of digits is shown."""
     fault = r"\b(nan|NaN|inf|None)\b|\de[-+]\d|\.\d{10}|-0\.0*(?![\d.])"

@@ -39,7 +39,7 @@ def test_the_answer_comes_first_and_each_row_is_what_its_call_gives(bent):
     curve = curve_of(bent, estimator="regression", n_points=7)
     assert re.match(
         r"Treating the top 25% of units increases `y` by 0\.\d+ per buyer \(95% confidence "
-        r"interval 0\.\d+ to 0\.\d+\), if totals change smoothly",
+        r"interval 0\.\d+ to 0\.\d+\)\. This assumes that a buyer's total changes smoothly",
         words(curve.summary()),
     )
     rows = rows_of(curve.summary())
@@ -72,7 +72,8 @@ def test_the_default_keeps_its_numbers_and_gives_autos_too_where_they_differ(ben
     page = report_of(default, tmp_path, fraction=0.25, per=1)[1]
     for shown in (default.summary(), decision, pickle.loads(pickle.dumps(decision)), line):
         assert 'estimator="auto"' in words(shown) and safe in words(shown)
-    assert f"safer to act on, gives a gain of {safe}" in page
+    amount, ends = safe.removesuffix(")").split(" (")
+    assert f"act on, gives {amount} extra “y” per buyer (likely range {ends} extra)" in page
     _, plain = frame(9_000)
     plain["y"] += plain["w"]
     assert "auto" not in repr(plain.qini(FORMULA, propensity=0.5, model="mean").at(fraction=0.5))
@@ -85,7 +86,7 @@ def test_where_the_safe_answer_is_vague_it_says_why(tmp_path):
     said = words(curve.summary())
     assert "No village drew a treated share above 67%" in said and "for bias" in said
     page = report_of(curve, tmp_path, fraction=0.25, units="farmers")[1]
-    assert "only how many other farmers are treated" in page and "above 67%" in page
+    assert "as more farmers are treated" in page and "above 67%" in page
 
 
 def test_a_managers_page_has_no_code_and_no_jargon(bent, tmp_path):

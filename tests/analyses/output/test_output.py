@@ -21,11 +21,13 @@ from tests.analyses.output.reading import (
     assert_figures,
     assert_fits_a_console,
     caption,
+    figures_of,
     flat,
     forced_choices,
     is_printed,
     pages,
     report_text,
+    signed,
 )
 from tests.plain import FORMULA, small_data
 
@@ -94,15 +96,14 @@ def test_a_curve_its_decisions_and_its_report_print_their_own_fields(call, effec
         assert_figures(figures, step.estimate, step.se, step.lower, step.upper)
 
     page = report_text(curve, fraction=1, per=1000, outcome="orders")
-    amount, word = re.search(rf"(?:brings about|best guess is) {N} (\w+) orders", page).groups()
-    assert is_printed(amount, abs(most.estimate))
-    assert word == ("extra" if most.estimate > 0 else "fewer")
+    said = re.search(rf"(?:brings about|best guess is) {N} (\w+) orders .*?range ([^)]*)", page)
+    assert_figures(signed(f"{said[1]} {said[2]} ({said[3]})"), *figures_of(most))
     assert ("no clear effect" in page.splitlines()[0]) == most.includes_zero
-    rows = re.findall(rf"(?m)^{N}% \| {N} \| {N} to {N}", page)
+    rows = re.findall(rf"(?m)^(?:(?:The top )?{N}% [a-z ]+|All units) \| ([^|\n]*\))", page)
     assert len(rows) == len(steps)
-    for share, *figures in rows:
-        step = curve.at(fraction=float(share) / 100, per=1000)
-        assert_figures(figures, step.estimate, step.lower, step.upper)
+    for share, cell in rows:
+        step = curve.at(fraction=float(share or 100) / 100, per=1000)
+        assert_figures(signed(cell), *figures_of(step))
 
     for shown in (curve.summary(), most, curve.sensitivity().summary()):
         assert_fits_a_console(shown)
@@ -120,12 +121,13 @@ def test_a_curve_of_slots_and_its_best_point_print_their_own_fields(design, effe
     assert_opens_with(curve, one)
     assert_used_row(curve, one)
     assert_opens_with(two, two)
-    assert "the top 2 units of each cluster" in flat(two) and "treats 50% of all" in flat(two)
+    assert "the top 2 units of each cluster" in flat(two) and "% of all" not in flat(two)
     assert is_printed(re.search(f"It costs {N}", flat(two))[1], two.budget)
 
     page = report_text(curve, slots=2, per=1)
     printed = re.findall(rf"(?m)^ +(\d) .* {N} +\S+ +{N} +{N}$", curve.summary())
-    reported = re.findall(rf"(?m)^(\d) \| \S+ \| {N} \| {N} to {N}", page)
+    cells = re.findall(r"(?m)^The top (\d?) ?units? of each cluster \| ([^|]*\))", page)
+    reported = [(slots or "1", *signed(cell)) for slots, cell in cells]
     for rows in (printed, reported):
         assert [row[0] for row in rows] == ["1", "2"]
         for slots, *figures in rows:
@@ -286,10 +288,11 @@ def test_a_report_says_that_no_gain_is_shown_and_not_that_there_is_none():
     df = pages("zero", n=3_000)
     df["y"] += df["w"] * np.where(df["s"] > 1.28, 0.02, -0.3)
     page = report_text(df.qini(FORMULA, design=FIVE, estimator="auto"))
-    assert page.startswith("No cut-off shows a gain") and "allows for picking" in page
+    assert "no policy by the score “s” clearly increases" in page.splitlines()[0]
+    assert "cannot rule out a smaller gain" in page and "allow for picking" in page
     curve = pages("negative", n=9_000).qini(FORMULA, design=FIVE, estimator="auto", n_points=5)
     harmful = report_text(curve)
-    assert harmful.startswith("Treat nobody") and "this policy treats" not in harmful
+    assert harmful.startswith("Do not launch: every policy") and "this policy treats" not in harmful
 
 
 def test_the_best_of_many_useless_scores_seldom_seems_to_gain():
@@ -422,12 +425,74 @@ def test_a_series_made_from_a_column_is_not_spoken_of_as_that_column():
     assert is_printed(mean, -found.value.estimate)
 
 
-def test_a_report_that_picks_its_cut_off_quotes_no_interval_that_ignores_the_picking():
-    for seed in range(12):
-        rng, df = np.random.default_rng(seed), forced_choices(500, (6,), seed)
-        df["y"] = rng.normal(size=len(df)) + 0.5 * df["w"] * (df["s"] > 0)
-        curve = df.qini(FORMULA, propensity=0.5, estimator="auto")
-        assert ", the gain is " not in report_text(curve)
-        if ", the gain is " in report_text(curve, fraction=0.5):
-            return
-    raise AssertionError("No run had a stronger assumption to quote.")
+@pytest.mark.parametrize("sign", ["", "-"])
+@pytest.mark.parametrize("effect", ["positive", "negative", "zero"])
+def test_the_percentage_and_the_return_are_the_decisions_own_with_the_columns_direction(
+    effect, sign
+):
+    df = pages(effect).assign(y=lambda d: d["y"] + 4, k=lambda d: d["k"] * (1 + d["x"] ** 2))
+    curve = df.qini(sign + FORMULA, cost="k", n_points=4, design=FIVE, estimator="auto")
+    gain, turn = curve.at(fraction=0.5), -1 if sign else 1
+    page = report_text(curve, fraction=0.5)
+    value = df.qini.value(f"{sign}{ROLES} + policy(s > 0)", cost="k", design=FIVE)
+    assert ("between" in flat(value)) == value.gain.includes_zero
+    for said in (flat(gain), page):
+        if effect == "zero":
+            low, high = re.search(f"between {N}% less and {N}% more than with none", said).groups()
+            assert_figures([f"-{low}", high], *figures_of(gain.relative, 100 * turn)[1:])
+        else:
+            size, side, *ends = re.search(rf"is {N}% (\w+) than .*?\({N}% to {N}%\)", said).groups()
+            assert side == ("more" if effect == "positive" else "less")
+            assert_figures([size, *ends], *figures_of(gain.relative, 100 * np.sign(gain.estimate)))
+
+    verb, *printed = re.search(rf"of money, (.*?) {N} \({N} to {N}\)", flat(gain)).groups()
+    verbs = {"positive": "it increases `y` by", "negative": "it decreases `y` by"}
+    assert verb == verbs.get(effect, "the gain is")
+    size = 1 if effect == "zero" else np.sign(gain.estimate)
+    assert_figures(printed, *figures_of(gain.per_cost, size))
+    money, *bought = re.search(rf"{N} spent brings about (\S+ \w+) .*?range ([^)]*)", page).groups()
+    factor = turn * float(money.replace(",", ""))
+    assert_figures(signed("{} ({})".format(*bought)), *figures_of(gain.per_cost, factor))
+    pays = re.search(f"worth more than about {N}, or more than {N} to be safe", page)
+    assert bool(pays) == (gain.lower > 0)
+    if pays:
+        assert_figures(pays.groups(), 1 / gain.per_cost.estimate, 1 / gain.per_cost.lower)
+
+
+def test_a_policy_that_saves_money_is_not_said_to_lose_for_each_unit_of_it():
+    df = pages().assign(k=lambda d: 20 - d["k"] * (1 + d["x"].abs()))
+    curve = df.qini(FORMULA, cost="k", design=FIVE)
+    for said in (flat(curve.at(fraction=0.5)), report_text(curve, fraction=0.5)):
+        assert "It saves" in said and not re.search("unit of money|spent|worth a cost", said)
+
+
+def test_a_row_that_is_contradicted_elsewhere_says_where():
+    df = pages("zero", n=4_000, size=5)
+    df["y"] += 0.3 * df["w"] * (df["s"] < 0) * (df.groupby("c")["w"].transform("sum") - 1)
+    curve = df.qini(FORMULA, design=FIVE, estimator="auto")
+    gain = curve.at(fraction=0.25)
+    marked = {name: figures for name, figures, remark in table_rows(curve) if "contra" in remark}
+    assert float(marked["additive"][1]) < gain.upper
+    assert re.search("contradict “effects add up” at (50|75|100)%, where the add", flat(curve))
+    assert re.search(r"effects add up .* contradicted at \d+%", report_text(curve, fraction=0.25))
+
+
+@pytest.mark.parametrize(("sign", "worsen"), [("", "lower"), ("-", "raise")])
+def test_an_uneven_interval_names_its_assumption_in_the_columns_direction(sign, worsen):
+    df = pages("zero", Coins(0.5), n=6_000, size=8)
+    df["y"] = np.random.default_rng(0).poisson(5 + 0.5 * df["w"] * (df["s"] > 0))
+    df["y"] = 30 - df["y"] if sign else df["y"]
+    curve = df.qini(sign + FORMULA, propensity=0.5, estimator="regression", n_points=4)
+    assumed = f"reating one unit alone does not {worsen} the total"
+    assert flat(curve.summary()).count(assumed) == 2  # the answer, and the row "Assumes"
+    assert assumed in caption(curve) and assumed in report_text(curve, fraction=0.25)
+
+
+def test_a_score_is_called_backwards_only_if_it_is_also_bad_for_the_money():
+    df = pages().assign(s=lambda d: -d["s"])
+    assert "as in score(-s)" in flat(df.qini(FORMULA, design=FIVE, model="mean"))
+    df["k"] = df["w"] * np.exp(-3 * df["s"].clip(-2, 2))
+    df["y"] += df["w"]
+    assert "score(-s)" not in flat(df.qini(FORMULA, design=FIVE, model="mean", cost="k"))
+    df["k"] = df["w"] * (1 + df["x"].abs())
+    assert "score(-s)" in flat(df.qini(FORMULA, design=FIVE, model="mean", cost="k"))
