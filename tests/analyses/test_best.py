@@ -33,7 +33,9 @@ def test_it_is_the_highest_point_with_the_bands_interval_and_the_report_takes_it
     assert best.near_best[0] <= 0.27 <= best.near_best[1] < 0.6  # the truth peaks at P(s > 0.6)
     shown = re.search(rf"by ({NUMBER}) .*? interval ({NUMBER}) to ({NUMBER})", flat(best))
     assert_figures(shown.groups(), best.estimate, best.lower, best.upper)
-    assert report_text(curve, per=1000).startswith(f"Treating the top {best.fraction:.0%} ")
+    assert report_text(curve, per=1000).startswith(
+        f"Read the warning first: treating the top {best.fraction:.0%} "
+    )
 
 
 def test_the_range_is_the_points_within_a_paired_margin_by_the_plain_formula():

@@ -100,7 +100,7 @@ def test_a_share_of_the_spend_is_never_called_a_share_of_the_units(df, tmp_path)
 def test_a_report_on_a_treatment_that_harms_everyone_says_so(df, tmp_path):
     df.assign(y=df["y"] - 2 * df["w"]).qini(FORMULA).report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert re.search("<h1>Do not launch: no policy .*, and treating all units does harm", page)
+    assert "<h1>Do not launch: no policy" in page and "treating all units does harm</h1>" in page
     assert "this policy treats" not in words(page)
 
 

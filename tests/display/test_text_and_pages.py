@@ -73,7 +73,7 @@ def test_a_report_says_plainly_when_the_data_cannot_tell(tmp_path):
     assert "shows no clear effect" in report_of(df.qini(FORMULA), tmp_path, fraction=0.5)[0]
     assert "cannot support" in report_of(df.qini(FORMULA, propensity=0.3), tmp_path)[0]
     both = df.assign(t=r.random(len(df))).qini.compare("y ~ treat(w)", score=["s", "t"])
-    assert "cannot tell whether “" in report_of(both, tmp_path)[0]
+    assert "cannot tell whether “" in report_of(both, tmp_path)[1]
     bent = Shape(0, "first one counts", n=20_000, noise=0.2).data
     curve = bent.qini(FORMULA, design=qinikit.designs.Saturation(FIVE), model="mean", n_points=10)
     assert "Do not act" in report_of(curve, tmp_path)[0]

@@ -164,11 +164,10 @@ def costs(reading: PolicyFinding, money: int, subject: str = "It") -> str:
     words, cost, returns = reading.words, reading.decision.cost, reading.per_cost
     if not reading.priced or cost is None or math.isnan(cost.estimate):
         return ""
-    verb, cost = ("saves", rescaled(cost, -1)) if cost.upper < 0 else ("costs", cost)
-    said = f"{subject} {verb} {number(cost.estimate)} {words.scale}."
+    said = f"{subject} costs {number(cost.estimate)} {words.scale}."
     if cost.lower < cost.upper:
         price = f"{number(cost.estimate, cost)} {words.scale} (likely range {span(cost)})"
-        said = f"{subject} {verb} about {price}."
+        said = f"{subject} costs about {price}."
     if returns is None or reading.is_doubted or not returns.estimate:
         return said
     bought = rescaled(returns, money)

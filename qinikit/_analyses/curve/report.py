@@ -198,14 +198,32 @@ def _fair_frame(brief: Brief, fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(lower=lower, upper=upper)
 
 
-def _at_the_best_point(brief: Brief, name: str) -> Memo:
-    """With no place given: the highest gain if it is clear, else the surest, else nothing."""
-    fit, words = brief.fits[name], brief.words
-    found = cutoffs(fit, words.per)
+def _pick(brief: Brief, fit: Fit) -> Decision:
+    """The highest gain if it is clear, else the surest, else the one with the most room."""
+    found = cutoffs(fit, brief.words.per)
     options = [brief.fair(fit, x) for x in (found.best, found.surest, found.highest_upper_bound)]
-    decision = next((option for option in options if option.lower > 0), options[-1])
+    return next((option for option in options if option.lower > 0), options[-1])
+
+
+def _first_with_a_gain(brief: Brief, leader: str) -> tuple[str, Decision]:
+    """The leader's pick; or, if that shows no gain, the pick of the next score that does."""
+    decision = _pick(brief, brief.fits[leader])
+    if decision.lower > 0 or brief.scores == 1:
+        return leader, decision
+    for name, fit in brief.fits.items():
+        # A band is slow, and shows no gain where the points' own intervals show none.
+        lowest = _fair_frame(brief, fit, curve_frame(fit, brief.words.per))["lower"]
+        if name != leader and lowest.max() > 0 and (other := _pick(brief, fit)).lower > 0:
+            return name, other
+    return leader, decision
+
+
+def _at_the_best_point(brief: Brief, leader: str) -> Memo:
+    """With no place given, the memo picks one, and every range allows for that."""
+    name, decision = _first_with_a_gain(brief, leader)
+    fit, words = brief.fits[name], brief.words
     reading = brief.read(fit, decision)
-    steps, frame = _banded(brief, found.best._read_at.fit)
+    steps, frame = _banded(brief, decision._read_at.fit)
     memo = _on_one_policy(brief, name, reading, steps, frame, picked=True)
     if not is_estimated(reading.verdict):
         return memo
@@ -221,7 +239,7 @@ def _at_the_best_point(brief: Brief, name: str) -> Memo:
             _with_no_gain(memo, brief, fit, reading, steps),
             chart=memo_chart(brief.frames({name: frame}), [], words, reading.by_spend),
         )
-    return _with_contest(memo, brief, reading) if brief.scores > 1 else memo
+    return _with_contest(memo, brief, name, reading) if brief.scores > 1 else memo
 
 
 def _with_no_gain(
@@ -257,7 +275,7 @@ def _with_no_gain(
     )
 
 
-def _with_contest(memo: Memo, brief: Brief, reading: PolicyFinding) -> Memo:
+def _with_contest(memo: Memo, brief: Brief, name: str, reading: PolicyFinding) -> Memo:
     """With no place given, scores are judged by their whole curves."""
     contest, units = findings.contest(brief.fits), brief.words.units
     best, rival = f"“{contest.best}”", f"“{contest.rival}”"
@@ -270,9 +288,12 @@ def _with_contest(memo: Memo, brief: Brief, reading: PolicyFinding) -> Memo:
     }[contest.lead]
     scope = (
         "That is over all budgets together. At any one budget the order may differ, so ask for "
-        f"this memo at yours. The figures below are for {best}."
+        f"this memo at yours. The figures below are for “{name}”."
     )
-    if reading.verdict is not Verdict.GAIN or reading.contradicted:
+    if reading.verdict is not Verdict.GAIN:
+        others = f"No other score shows a clear gain either. Over all budgets together, {claim}."
+        return replace(memo, lead=[others])
+    if name != contest.best or reading.contradicted:
         return replace(memo, lead=[f"{capital(claim)}. {scope}", *memo.lead])
     title = f"Prefer {best}: it ranks {units} better than {rest}"
     title = title if contest.lead is Lead.CLEAR else capital(claim)

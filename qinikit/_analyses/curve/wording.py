@@ -263,8 +263,7 @@ def price(reading: PolicyFinding, subject: str = "It") -> str:
     cost, words, returns = reading.decision.cost, reading.words, reading.per_cost
     if cost is None or not reading.priced or math.isnan(cost.estimate):
         return ""
-    verb, cost = ("saves", rescaled(cost, -1)) if cost.upper < 0 else ("costs", cost)
-    costs = f"{subject} {verb} {with_span(cost)} {words.scale}."
+    costs = f"{subject} costs {with_span(cost)} {words.scale}."
     if returns is None or reading.is_doubted:
         return costs
     if returns.includes_zero:
@@ -592,7 +591,7 @@ def method_facts(method: Method) -> list[tuple[str, str]]:
         count, targeting, jumps = map(two_digits, method.shape_sizes)
         sizes = f"{count} for how many units are treated, "
         sizes += "" if method.estimator.by_unit else f"{targeting} for which ones, "
-        pairs.append(("Shapes", f"their sizes τ are {sizes}and {jumps} for the jumps"))
+        pairs.append(("Shapes", f"their sizes (tau) are {sizes}and {jumps} for the jumps"))
     if method.beta_rule is not None:
         how = (
             f'by beta="{method.beta_rule}". The intervals treat β as fixed, and leave out any '

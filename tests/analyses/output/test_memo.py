@@ -80,6 +80,15 @@ def test_the_better_score_is_not_put_forward_unless_it_beats_treating_none(effec
     assert report_text(both, fraction=0.5).startswith(title)
 
 
+def test_a_gain_is_not_missed_because_its_score_has_the_smaller_area():
+    df = pages("zero", Coins(0.5), n=9_000, size=1)
+    df["y"] += df["w"] * np.select([df["s"] > 1.3, df["s"] > 0], [1, -2], 0.4)
+    both = df.qini.compare(ROLES, score=["s", "x"], propensity=0.5, n_points=10, model="mean")
+    assert both.ranking()["curve"][0] == "x"
+    page = report_text(both)
+    assert page.startswith("Treat the top 10% of units") and "figures below are for “s”" in page
+
+
 def test_a_comparison_of_slots_and_the_rule_name_the_top_few_of_each_cluster():
     design = Counts([0, 1, 2])
     df = pages(design=design, size=10).rename(columns={"c": "search"})

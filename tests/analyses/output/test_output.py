@@ -295,7 +295,8 @@ def test_a_report_says_that_no_gain_is_shown_and_not_that_there_is_none():
     assert harmful.startswith("Do not launch: every policy") and "this policy treats" not in harmful
 
 
-def test_the_best_of_many_useless_scores_seldom_seems_to_gain():
+def test_the_best_of_many_useless_scores_seldom_seems_to_gain(monkeypatch):
+    monkeypatch.setattr("qinikit._analyses.memo._picture", lambda chart: ("", 0))  # for speed
     names, claims = list("abdefghi"), 0
     for seed in range(20):
         df = pages("zero", Coins(0.5), n=400, seed=seed)
@@ -457,13 +458,6 @@ def test_the_percentage_and_the_return_are_the_decisions_own_with_the_columns_di
     assert bool(pays) == (gain.lower > 0)
     if pays:
         assert_figures(pays.groups(), 1 / gain.per_cost.estimate, 1 / gain.per_cost.lower)
-
-
-def test_a_policy_that_saves_money_is_not_said_to_lose_for_each_unit_of_it():
-    df = pages().assign(k=lambda d: 20 - d["k"] * (1 + d["x"].abs()))
-    curve = df.qini(FORMULA, cost="k", design=FIVE)
-    for said in (flat(curve.at(fraction=0.5)), report_text(curve, fraction=0.5)):
-        assert "It saves" in said and not re.search("unit of money|spent|worth a cost", said)
 
 
 def test_a_row_that_is_contradicted_elsewhere_says_where():
