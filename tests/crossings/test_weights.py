@@ -64,7 +64,7 @@ def test_in_the_scorer_and_in_the_reports_total(tmp_path):
     )
     page = report_of(curve, tmp_path, per="total")[1]
     assert "over the 3,000 clusters that the sample stands for" in page
-    shown = re.search(r"<td>100%</td>\s*<td>([\d,]+)", page)[1]
+    shown = re.search(r">All units</td><td[^>]*>([\d,]+) extra", page)[1]
     assert float(shown.replace(",", "")) == pytest.approx(total.estimate, rel=0.02)
 
 

@@ -39,7 +39,8 @@ def test_the_answer_comes_first_and_each_row_is_what_its_call_gives(bent):
     curve = curve_of(bent, estimator="regression", n_points=7)
     assert re.match(
         r"Treating the top 25% of units increases `y` by 0\.\d+ per buyer \(95% confidence "
-        r"interval 0\.\d+ to 0\.\d+\)\. This assumes that a buyer's total changes smoothly",
+        r"interval 0\.\d+ to 0\.\d+\)\. That is \S+% more than with none treated \(.*?\)\. "
+        r"This assumes that a buyer's total changes smoothly",
         words(curve.summary()),
     )
     rows = rows_of(curve.summary())

@@ -97,7 +97,9 @@ def test_a_comparison_of_slots_and_the_rule_name_the_top_few_of_each_cluster():
     for result in (both, both["s"]):
         page = report_text(result, slots=2, units="hotels")
         assert "this policy treats the top 2 hotels of each search" in page and "20%" not in page
-    assert report_text(both, slots=2).startswith("Prefer “s”")
+    gap = both.at(slots=2, per=1000).loc[0, ["difference", "lower", "upper"]]
+    said = re.search(r"\nThe difference .*?(\S+ more) .*?range ([^)]*)", report_text(both, slots=2))
+    assert_figures(signed(f"{said[1]} ({said[2]})"), *gap)
 
 
 def test_one_decision_has_one_range_at_a_budget_and_at_the_best_point():
@@ -139,7 +141,7 @@ def test_a_memo_does_not_advise_a_policy_that_a_smaller_one_beats_or_that_has_a_
     assert re.match(
         "Do less: .* the top 25% of units does better", report_text(curve, fraction=0.5)
     )
-    leak = pages().qini(ROLES + " + score(y + s)", **AUTO)
+    leak = pages("zero").qini(ROLES + " + score(y + s)", **AUTO)
     assert report_text(leak, fraction=0.25).startswith("Read the warning first")
 
 
