@@ -42,7 +42,7 @@ footer { font-size: .85em; color: #555 }
   .wide td { display: block; border: 0 }
   .wide td:empty { display: none }
   .wide td:first-child { font-weight: bold }
-  .wide td[data-label]::before { content: attr(data-label) ": "; color: #555 }
+  .wide td + td[data-label]::before { content: attr(data-label) ": "; color: #555 }
 }
 """
 

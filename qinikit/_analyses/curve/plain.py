@@ -4,11 +4,12 @@ import math
 
 from qinikit._analyses.about import Words, singular
 from qinikit._analyses.curve import wording
-from qinikit._analyses.curve.assumptions import SAME_ROWS
+from qinikit._analyses.curve.assumptions import SAME_ROWS, family
 from qinikit._analyses.curve.decision import Decision
 from qinikit._analyses.curve.findings import Contest, Lead, PolicyFinding, Verdict, is_estimated
 from qinikit._core.intervals import Estimate, rescaled
 from qinikit._display.numbers import capital, end, number, percent, span, two_digits, with_span
+from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._rule import Estimator
 
 _ORDERS = {"treating": "treat", "giving": "give", "spending": "spend"}
@@ -62,6 +63,8 @@ def label(reading: PolicyFinding, decision: Decision) -> str:
 def premise(words: Words, estimator: Estimator) -> str:
     if estimator is SAME_ROWS:
         return f"the treatment does not change how many {words.units} each {words.cluster} has"
+    if family(estimator) == ADDITIVE.name:
+        return f"treating one {singular(words.units)} does the same whatever else is treated"
     return wording.premise_in(words, estimator)
 
 

@@ -252,7 +252,7 @@ def _with_no_gain(
     action, claim = "Nothing to act on", f"no {policy} clearly {plain.improves(words)}"
     bound = f"{end(abs(room.upper), room)} {plain.direction(room.upper, words)} {words.outcome}"
     brings = (
-        f"At best, such a policy brings {bound} {words.scale}. The experiment cannot rule out a "
+        f"Even the best brings at most {bound} {words.scale}. The experiment cannot rule out a "
         "smaller gain, and any peak in the chart may be luck."
     )
     if reading.verdict is Verdict.UNBOUNDED:
