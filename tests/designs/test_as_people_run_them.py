@@ -76,7 +76,7 @@ def test_what_a_trial_did_not_test_gets_no_number_without_an_assumption():
     between = df.qini(FORMULA, design=TRIAL, estimator="auto").at(fraction=0.3)
     assert np.isnan(between.estimate) and "tested only the score" in words(between)
     assumed = df.qini(FORMULA, design=TRIAL, estimator="naive").at(fraction=0.3)
-    assert assumed.se > 0 and "if units do not affect each other" in words(assumed)
+    assert assumed.se > 0 and "assumes that units do not affect each other" in words(assumed)
     both = df.qini.compare(FORMULA + " + score(rival)", design=TRIAL, estimator="auto")
     assert both.area_differences()["difference"].isna().all()
     assert "cannot show whether “s” ranks units better than “rival”" in words(both.summary())
