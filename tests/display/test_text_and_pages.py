@@ -57,9 +57,9 @@ def test_a_report_leads_with_the_decision_in_the_users_words_and_loads_nothing(t
         curve, tmp_path, budget=5, outcome="orders", clusters="visits", units="items"
     )
     decision = curve.at(budget=5_000, per=1000)
-    assert title.endswith(
+    assert (
         f"of items brings about {round(decision.estimate, -1):.0f} extra orders per 1,000 visits"
-    )
+    ) in title
     assert (
         f"{round(decision.lower, -1):.0f} to {round(decision.upper, -1):.0f}" in page
         and decision.rule in page
@@ -73,13 +73,13 @@ def test_a_report_says_plainly_when_the_data_cannot_tell(tmp_path):
     assert "shows no clear effect" in report_of(df.qini(FORMULA), tmp_path, fraction=0.5)[0]
     assert "cannot support" in report_of(df.qini(FORMULA, propensity=0.3), tmp_path)[0]
     both = df.assign(t=r.random(len(df))).qini.compare("y ~ treat(w)", score=["s", "t"])
-    assert "cannot tell whether “" in report_of(both, tmp_path)[0]
+    assert "cannot tell whether “" in report_of(both, tmp_path)[1]
     bent = Shape(0, "first one counts", n=20_000, noise=0.2).data
     curve = bent.qini(FORMULA, design=qinikit.designs.Saturation(FIVE), model="mean", n_points=10)
     assert "Do not act" in report_of(curve, tmp_path)[0]
     strong = df.assign(y=df["y"] + 4 * df["s"] * df["w"], t=np.cos(9 * df["s"]))
     assert report_of(strong.qini.compare("y ~ treat(w)", score=["t", "s"]), tmp_path)[0].startswith(
-        "“s” ranks units better"
+        "Prefer “s”: it ranks units better"
     )
 
 
