@@ -198,7 +198,7 @@ def spillovers(analysis: CheckedExperiment) -> tuple[pd.DataFrame, pd.DataFrame,
     return (
         frames[0],
         frames[1],
-        [*names.cautions, *dict.fromkeys([*cautions, *analysis.verdict.doubts])],
+        [*names.cautions, *dict.fromkeys([*cautions, *analysis.verdict.suspicions])],
     )
 
 

@@ -210,19 +210,19 @@ class Intervals:
         return (self._events < FEW_CLUSTERS) & self.uncertain
 
     @cached_property
-    def _unseen(self) -> Bools:
+    def _poorly_matched(self) -> Bools:
         return (self.overlap_bias_bound > self.se / 2) & self.uncertain
 
     @property
     def poor_overlap(self) -> bool:
-        return bool(self._unseen.any())
+        return bool(self._poorly_matched.any())
 
     @cached_property
     def too_few(self) -> Bools:
         """Where too few clusters carry the weight, for any of those reasons."""
         least = FEW_STRATA if self.sampling.strata else FEW_CLUSTERS
         few_terms = (self.effective_terms < least - 1e-6) & self.uncertain
-        return self._unseen | self.few_events | few_terms
+        return self._poorly_matched | self.few_events | few_terms
 
     @property
     def widened(self) -> Bools:

@@ -77,10 +77,12 @@ class Source:
             assignment, self._event_points[point], np.asarray(weights)[:, [point]]
         )
 
-    @cached_property
-    def thin(self) -> Bools:
+    def thin(self, sampling: Sampling) -> Bools:
         """Where so few clusters count that two estimates could agree in all of them by chance."""
-        return effective_clusters(self.sums) < FEW_CLUSTERS
+        se = np.sqrt(sampling.variance(self.sums))
+        few_events = se < np.sqrt(FEW_CLUSTERS) * self.one_event
+        few_terms = effective_clusters(self.sums) < FEW_CLUSTERS
+        return (few_terms | few_events | (self.overlap_bias_bound > se / 2)) & ~self.exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +211,9 @@ class ClusterMeans:
     def exact(self) -> Bools:
         """Where a figure is 0 by construction, as when two estimates agree in every cluster."""
         estimated = _in_any(part.size(~part.source.exact) for part in self.parts)
-        thin = _in_any(part.size(part.source.thin & ~part.source.exact) for part in self.parts)
+        if not (self._cancelled & estimated).any():
+            return ~estimated
+        thin = _in_any(part.size(part.source.thin(self.sampling)) for part in self.parts)
         return ~estimated | (self._cancelled & ~thin)
 
     def _by_response(self) -> Iterable[list[Part]]:
@@ -218,10 +222,14 @@ class ClusterMeans:
 
     def _overlap_bias_bound(self) -> Any:
         """Two fits of one response fail to see the same clusters, so their bounds do not add."""
-        return sum(
-            np.max([part.size(part.source.overlap_bias_bound) for part in parts], axis=0)
-            for parts in self._by_response()
-        )
+
+        def largest(parts: list[Part]) -> Floats:
+            sizes = [np.abs(part.weights) for part in parts]
+            if np.ndim(sizes[0]) and all(np.array_equal(size, sizes[0]) for size in sizes):
+                return sizes[0] @ np.max([p.source.overlap_bias_bound for p in parts], axis=0)
+            return np.max([part.size(part.source.overlap_bias_bound) for part in parts], axis=0)
+
+        return sum(map(largest, self._by_response()))
 
     def _one_event(self) -> Floats:
         return np.max([self._one_event_of(parts) for parts in self._by_response()], axis=0)
@@ -357,8 +365,8 @@ def ratio(
         intervals = replace(gaps, tails=numerator.intervals.tails).intervals
         margins = intervals.margins * np.array(stretch)[:, None] / abs(bottom.estimate)
         down, up = margins if bottom.estimate > 0 else margins[::-1]
-        found = [_meeting(probes, margin, side) for side, margin in enumerate((down, up))]
-        settled, ends = np.allclose(found, ends, rtol=1e-4, atol=0), np.array(found)
+        meetings = [_meeting(probes, margin, side) for side, margin in enumerate((down, up))]
+        settled, ends = np.allclose(meetings, ends, rtol=1e-4, atol=0), np.array(meetings)
         if settled or not ends.all():
             break
     se = float(intervals.se[1]) / abs(bottom.estimate)

@@ -26,7 +26,7 @@ FAIR_ODDS = 4
 # large are the very ones that are absent. So it is worked out from the design.
 
 
-def unseen_outcome(
+def overlap_bias_bound(
     assignment: Assignment, estimator: Estimator, response: Floats, layout: Layout, n: int
 ) -> Floats:
     """At each fraction, the gain that clusters with almost no chance of a match could hide.
@@ -51,7 +51,7 @@ def unseen_outcome(
     worth = relative.sum() ** 2 / np.square(relative).sum() * n / experiment.n_clusters**2
     bounds = cache(lambda: _gain_bounds(assignment, response) / n)
 
-    def unseen(clusters: Ints, bits: Floats) -> float:
+    def hidden_gain(clusters: Ints, bits: Floats) -> float:
         rarity = np.minimum(bits, 200).astype(np.intp)
         matches = worth * np.bincount(rarity, np.exp2(-bits))
         too_rare = np.cumsum(matches[::-1])[::-1] < FEW_MATCHES
@@ -61,10 +61,10 @@ def unseen_outcome(
         return float(bounds()[rare].sum()) if len(rare) else 0.0
 
     # Every gain subtracts the value of treating none; treating all matters more further along.
-    found = np.maximum(unseen(*ends[0]), fractions * unseen(*ends[1]))
+    bound = np.maximum(hidden_gain(*ends[0]), fractions * hidden_gain(*ends[1]))
     if isinstance(assignment, CountAssignment) and estimator.order >= experiment.sizes.min():
-        found = np.maximum(found, _between_ends(assignment, estimator, layout, worth, bounds()))
-    return found
+        bound = np.maximum(bound, _between_ends(assignment, estimator, layout, worth, bounds()))
+    return bound
 
 
 def _gain_bounds(assignment: Assignment, response: Floats) -> Floats:
@@ -100,9 +100,7 @@ def _between_ends(
         return matches + log_choose(len(matches) - 1) if estimator.by_unit else matches
 
     def rarest(distribution: CountDistribution) -> float:
-        return float(
-            np.min(found := log_chances(distribution), where=np.isfinite(found), initial=0)
-        )
+        return float(np.min(logs := log_chances(distribution), where=np.isfinite(logs), initial=0))
 
     peers = np.sort(assignment.each(rarest))
 
@@ -132,9 +130,9 @@ def rare_draws(
     """Each arm's rarest draw, as −log₂ of its chance; and the outcome of still rarer units, by
     arm and rarity: of those treated at each point, and last of them all. Both add up over clusters.
     """
-    experiment, found = assignment.experiment, dict[str, Any](drawn=set(), outcome={})
+    experiment, draws = assignment.experiment, dict[str, Any](drawn=set(), outcome={})
     if assignment.assigns_whole_policies:
-        return found
+        return draws
     p = assignment.propensity
     chances = assignment.arm_chances() if assignment.several_arms else [1 - p, p]
     for arm, chance in enumerate(chances):
@@ -143,15 +141,15 @@ def rare_draws(
         drew = experiment.drawn_arm == arm
         rarity = np.broadcast_to(np.floor(-np.log2(np.where(chance > 0, chance, 1))), drew.shape)
         rarest = np.max(rarity, where=drew, initial=FAIR_ODDS - 1)
-        found["drawn"].add((arm, rarest))
+        draws["drawn"].add((arm, rarest))
         if rarity.max() <= rarest:
             continue
         y = experiment.weighted(response)
         # The factor of 2 allows for an effect as large as the outcome.
         size = 2 * np.abs(y if naive else experiment.totals(y)[experiment.cluster])
         for level in np.unique(rarity[rarity > rarest]):
-            found["outcome"][arm, level] = _along(layout, size * (rarity == level), at_random)
-    return found
+            draws["outcome"][arm, level] = _along(layout, size * (rarity == level), at_random)
+    return draws
 
 
 def _along(layout: Layout, values: Floats, at_random: bool) -> Floats:
@@ -169,8 +167,8 @@ def never_drawn(rare: dict[str, Any], n_points: int) -> Floats:
 
     The first row is for the control, and the second for any treatment.
     """
-    found = np.zeros((2, n_points + 1))
+    undrawn = np.zeros((2, n_points + 1))
     for (arm, level), outcome in rare["outcome"].items():
-        if all(level > rarest for own, rarest in rare["drawn"] if own == arm):
-            found[min(arm, 1)] += outcome
-    return found
+        if all(level > rarest for drawn_arm, rarest in rare["drawn"] if drawn_arm == arm):
+            undrawn[min(arm, 1)] += outcome
+    return undrawn

@@ -28,12 +28,12 @@ def places(
     if (cluster[1:] < cluster[:-1]).any():  # a sort of packed integers is cheaper than an argsort
         grouped = np.sort(cluster.astype(np.int64) << n.bit_length() | grouped)
         grouped &= (1 << n.bit_length()) - 1
-    starts, found, ties = np.cumsum(sizes) - sizes, np.full(n, slots), []
+    starts, ranks, ties = np.cumsum(sizes) - sizes, np.full(n, slots), []
     for size in np.unique(sizes[sizes > 0]).tolist():
         rows = grouped[starts[sizes == size, None] + np.arange(size)]
         rows = np.take_along_axis(rows, np.argsort(priority[rows])[:, ::-1], axis=1)
         top = min(size, slots)
-        found[rows[:, :top]] = np.arange(top)
+        ranks[rows[:, :top]] = np.arange(top)
         falling = priority[rows[:, : top + 1]]
         rows = rows[(falling[:, 1:] == falling[:, :-1]).any(axis=1)]
         falling = priority[rows]
@@ -44,8 +44,8 @@ def places(
     rows, opens = map(np.concatenate, zip(*ties, strict=True))
     if lots is not None and len(rows):  # each run of equals shares out the places that it holds
         by_lot = np.argsort(np.cumsum(opens) * len(rows) + lots(rows))
-        found[rows[by_lot]] = found[rows]
-    return found
+        ranks[rows[by_lot]] = ranks[rows]
+    return ranks
 
 
 def check_slots(assignment: Assignment, slots: int) -> None:

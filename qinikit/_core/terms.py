@@ -213,8 +213,10 @@ class TermIncrements(LaidOut):
         for block, steps in zip(self.layout.blocks, self.steps, strict=True):
             size, n = steps.shape
             entries = (steps.T.ravel(), block.tiers.T.ravel(), np.arange(n + 1) * size)
-            found = csc_matrix(entries, (ranking.n_cuts, n)) @ columns[start : (start := start + n)]
-            by_tier += found if isinstance(found, np.ndarray) else found.toarray()
+            product = (
+                csc_matrix(entries, (ranking.n_cuts, n)) @ columns[start : (start := start + n)]
+            )
+            by_tier += product if isinstance(product, np.ndarray) else product.toarray()
         return replace(self.plain_sums, cross=ranking.at_points(np.cumsum(by_tier, axis=0)))
 
     def combine(self, weights: Floats) -> Floats:

@@ -12,7 +12,7 @@ from qinikit._core.bias import MissedShapes, missed_shapes
 from qinikit._core.fit import Cuts, Fit, cut_at
 from qinikit._core.intervals import heavy_weight, refuse_overflow
 from qinikit._core.means import ClusterMeans, Part, Source, figure_and_area_sums
-from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
+from qinikit._core.overlap import never_drawn, overlap_bias_bound, rare_draws
 from qinikit._core.ranking import Axis
 from qinikit._core.responses import Response
 from qinikit._core.terms import (
@@ -61,7 +61,7 @@ def sum_terms(
     layout, at_random, y = terms.layout, isinstance(terms, AtRandom), response.values
     sums: dict[str, Any] = {
         "terms": figure_and_area_sums(assignment, terms, layout.fractions),
-        "overlap": unseen_outcome(assignment, estimator, y, layout, n_clusters),
+        "overlap": overlap_bias_bound(assignment, estimator, y, layout, n_clusters),
         "rare draws": rare_draws(assignment, y, layout, estimator.order == 0, at_random),
     }
     by_coins = not (assignment.policy_trial or assignment.several_arms)
@@ -212,7 +212,9 @@ def _origin_sums(
 ) -> dict[str, Any]:
     sums: dict[str, Any] = {
         "terms": term_sums(assignment, terms),
-        "overlap": unseen_outcome(assignment, estimator, response.values, layout, n_clusters)[0],
+        "overlap": overlap_bias_bound(assignment, estimator, response.values, layout, n_clusters)[
+            0
+        ],
         "rare draws": rare_draws(assignment, response.values, layout, estimator.order == 0),
         "unidentified": 0.0,
     }

@@ -40,7 +40,7 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class Question:
+class ImpactRoles:
     """The roles of a call of `impact`. Those of the policies hold only the ones that were given."""
 
     roles: Roles
@@ -49,7 +49,7 @@ class Question:
     versus: str | None
 
 
-def ask(frame: Any, request: Request, ratios: Any, versus: Any, by: Any) -> Question:
+def ask(frame: Any, request: Request, ratios: Any, versus: Any, by: Any) -> ImpactRoles:
     """Give each column its role. A keyword's name may have a leading minus, as in a formula."""
     df, ratios = header(frame), {} if ratios is None else ratios
     pairs = ratios.values() if isinstance(ratios, Mapping) else [None]
@@ -93,7 +93,7 @@ def ask(frame: Any, request: Request, ratios: Any, versus: Any, by: Any) -> Ques
     options = (options_of(frame, roles, request) - {Option.NO_RANKING}) | {Option.IMPACT}
     check(options)
     _check_score(roles, Option.THRESHOLDS in options)
-    return Question(replace(roles, options=options), metrics, *names)
+    return ImpactRoles(replace(roles, options=options), metrics, *names)
 
 
 def _check_score(roles: Roles, is_trial: bool) -> None:
@@ -155,29 +155,29 @@ def _of_one(roles: Roles, code: str, *without: str) -> Roles:
 class MetricRows:
     """The rows that take part, from which each column's experiment is made."""
 
-    question: Question
+    asked: ImpactRoles
     request: Request
     named: Rows
     complete: Rows
     arms: Arms  # of all the rows, though these may be one segment's
 
     @staticmethod
-    def read(df: Any, question: Question, request: Request) -> "MetricRows":
-        roles = question.roles
+    def read(df: Any, asked: ImpactRoles, request: Request) -> "MetricRows":
+        roles = asked.roles
         rows = complete_rows(named := named_rows(df, roles), roles, request)
         drawn = rows.take(eligible_rows(rows, roles)) if roles["eligible"] else rows
-        return MetricRows(question, request, named, rows, arms_of(drawn, roles, request))
+        return MetricRows(asked, request, named, rows, arms_of(drawn, roles, request))
 
     @cached_property
     def n_clusters(self) -> int:
-        return int(cluster_codes(self.complete, self.question.roles).max()) + 1
+        return int(cluster_codes(self.complete, self.asked.roles).max()) + 1
 
     def experiment(self, code: str, is_cost: bool = False) -> Experiment:
         """Its scores are any that assigned a trial, then the policy, and then any other policy.
 
         A cost is one more outcome, so the control may spend too. Its blanks are of untreated units.
         """
-        question, rows, request = self.question, self.complete, self.request
+        asked, rows, request = self.asked, self.complete, self.request
         if is_cost:
             cost = rows.columns[code]
             filled = replace(cost, values=floats_with_gaps(cost, 0), labels=None, missing=None)
@@ -185,10 +185,10 @@ class MetricRows:
             request = replace(request, outcome_per=None)
         else:
             rows = rows.with_outcome(code)
-        roles = _of_one(question.roles, code, "cost")
+        roles = _of_one(asked.roles, code, "cost")
         experiment = experiment_from(self.named, rows, roles, request, self.arms)
         scores, names = list(experiment.scores), list(experiment.names.scores)
-        if question.policy is None:
+        if asked.policy is None:
             scores.insert(len(roles["score"]), np.ones(experiment.n_units))
             names.insert(len(roles["score"]), "treat all")
         outcome = experiment.names.outcome.removeprefix("--")
@@ -197,7 +197,7 @@ class MetricRows:
 
     def segments(self) -> Iterator[tuple[Any, "MetricRows"]]:
         """Each label of `by`, in order, with the rows of its clusters."""
-        roles, rows = self.question.roles, self.complete
+        roles, rows = self.asked.roles, self.complete
         column, name = rows.columns[roles["by"][0]], roles.name("by")
         segment = np.unique(in_label_order([column]), return_inverse=True)[1]
         if roles["cluster"]:
@@ -216,7 +216,7 @@ class MetricRows:
             yield label, replace(self, named=part, complete=part)
 
     def _varies_within_clusters(self) -> QiniError:
-        roles = self.question.roles
+        roles = self.asked.roles
         column, name = self.complete.columns[roles["by"][0]], str(roles.name("by"))
         values, metric = column.written(), roles.scope.written(roles["outcome"][0])
         is_flag = values.dtype.kind in "biuf" and np.isin(values, (0, 1)).all()

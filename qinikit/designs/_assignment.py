@@ -209,10 +209,10 @@ class Assignment(ABC):
         parts = [find(*group) for group in groups]
         if len(parts) == 1 and parts[0].shape[-1] == n:
             return parts[0]
-        found = np.empty((*parts[0].shape[:-1], n), parts[0].dtype)
+        values = np.empty((*parts[0].shape[:-1], n), parts[0].dtype)
         for part, (_, columns, _) in zip(parts, groups, strict=True):
-            found[..., columns] = part
-        return found
+            values[..., columns] = part
+        return values
 
     def distribution(self, design: Design, size: int, scatter: float = 0.0) -> CountDistribution:
         """Each holds tables that are worth keeping for as long as the experiment."""
@@ -231,13 +231,13 @@ def unit_strata(experiment: Experiment, strata: tuple[Any, ...]) -> Ints:
 def cluster_strata(experiment: Experiment, strata: tuple[Any, ...]) -> Ints | None:
     if not strata:
         return None
-    found = one_per_cluster(unit_strata(experiment, strata), experiment.cluster)
-    if found is None:
+    of_cluster = one_per_cluster(unit_strata(experiment, strata), experiment.cluster)
+    if of_cluster is None:
         raise QiniError(
             f"The strata {experiment.names.strata!r} vary within clusters, but this design "
             "draws one share for a whole cluster. Give all rows of a cluster one stratum."
         )
-    return found
+    return of_cluster
 
 
 def sparse_matrix(values: list[Any], rows: list[Any], columns: list[Any], shape: Any) -> Any:
@@ -356,15 +356,15 @@ class CoinAssignment(Assignment):
         kinds, kind = np.unique(coin + np.minimum(doublings.round(), 60), return_inverse=True)
         columns = [np.flatnonzero(kind == index) for index in range(len(kinds))]
         return [
-            (self.distribution(Coins(coin[own[0]]), size), own, 2.0 ** int(key))
-            for key, own in zip(kinds, columns, strict=True)
+            (self.distribution(Coins(coin[members[0]]), size), members, 2.0 ** int(key))
+            for key, members in zip(kinds, columns, strict=True)
         ]
 
     def by_group(self, rows: Ints, find: Callable[[CountDistribution, Any, float], Any]) -> Numbers:
         """Where propensities vary, a likelihood ratio turns a group's weight into the cluster's."""
-        found, p = super().by_group(rows, find), self.propensity
+        values, p = super().by_group(rows, find), self.propensity
         if not isinstance(p, np.ndarray):
-            return found
+            return values
         k, coin = self.experiment.treated[rows].sum(axis=0), _round_coin(p[rows])
         of_the_group = k * np.log(coin) + (len(rows) - k) * np.log1p(-coin)
-        return found * np.exp(of_the_group - self.log_chance(rows))
+        return values * np.exp(of_the_group - self.log_chance(rows))

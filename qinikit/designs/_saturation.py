@@ -30,12 +30,12 @@ class CountAssignment(Assignment):
     def _kinds(self) -> tuple[list[CountDistribution], Ints]:
         sizes, n = self.experiment.sizes.astype(np.int64), len(self.designs)
         keys = sizes * n + (0 if self.stratum is None else self.stratum)
-        found = np.flatnonzero(np.bincount(keys))
+        present = np.flatnonzero(np.bincount(keys))
         distributions = [
             self.distribution(self.designs[key % n], key // n, self.scatter)
-            for key in found.tolist()
+            for key in present.tolist()
         ]
-        return distributions, np.searchsorted(found, keys)
+        return distributions, np.searchsorted(present, keys)
 
     def each(self, find: Callable[[CountDistribution], float]) -> Floats:
         """A figure of each cluster's distribution, (N,)."""
@@ -56,9 +56,9 @@ class CountAssignment(Assignment):
                 misses = counts.size * (counts.p if at == 0 else 1 - counts.p)
                 return -np.log2(counts.f[at]) if misses <= order and counts.f[at] > 0 else np.nan
 
-            found = self.each(bits)
-            clusters = np.flatnonzero(~np.isnan(found))
-            return clusters, found[clusters]
+            by_cluster = self.each(bits)
+            clusters = np.flatnonzero(~np.isnan(by_cluster))
+            return clusters, by_cluster[clusters]
 
         return [end(0), end(-1)]
 
@@ -72,24 +72,24 @@ class CountAssignment(Assignment):
         rows: list[Ints] = []
         columns, values = [], []
         for g, design in enumerate(self.designs):
-            own = np.arange(n) if self.stratum is None else np.flatnonzero(self.stratum == g)
+            members = np.arange(n) if self.stratum is None else np.flatnonzero(self.stratum == g)
             for share, chance in zip(design.shares[1:], design.chances[1:], strict=True):
-                columns.append(np.full(len(own), len(rows)))
-                rows.append(own)
-                values.append((drawn[own] == share) - chance)
+                columns.append(np.full(len(members), len(rows)))
+                rows.append(members)
+                values.append((drawn[members] == share) - chance)
         return sparse_matrix(values, rows, columns, (n, len(rows))) if rows else None
 
     def groups(self, rows: Ints) -> list[Group]:
         if self.stratum is None:
             return [(self.distribution(self.designs[0], len(rows), self.scatter), slice(None), 1.0)]
-        own = self.stratum[self.experiment.cluster[rows[0]]]
+        of_column = self.stratum[self.experiment.cluster[rows[0]]]
         return [
             (
                 self.distribution(self.designs[g], len(rows), self.scatter),
-                np.flatnonzero(own == g),
+                np.flatnonzero(of_column == g),
                 1.0,
             )
-            for g in np.unique(own).tolist()
+            for g in np.unique(of_column).tolist()
         ]
 
     def unit_chances(self, block: Block) -> Propensity:
@@ -102,8 +102,8 @@ class CountAssignment(Assignment):
         if not rows.size:
             return np.zeros(0)
         k = self.experiment.treated[rows].sum(axis=0)
-        found = self.by_group(rows, lambda counts, own, _: counts.log_match[k[own]])
-        return np.where(np.isinf(found), np.inf, found)
+        logs = self.by_group(rows, lambda counts, own, _: counts.log_match[k[own]])
+        return np.where(np.isinf(logs), np.inf, logs)
 
     def weights(self, block: Block, order: float) -> Floats:
         if order >= len(block.rows):

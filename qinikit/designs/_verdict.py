@@ -53,7 +53,7 @@ class DesignVerdict:
     declared: str
     names: Names
     recognised: Recognised | None = None  # its advice goes before any check's own
-    doubts: tuple[Caution, ...] = ()  # what may be wrong, though no check failed
+    suspicions: tuple[Caution, ...] = ()  # what may be wrong, though no check failed
     declared_whole: bool = False  # whether the declared design treats whole clusters
     size: SizeResponse | None = None  # where the number of rows seems to follow the treatment
     misread: Caution | None = None  # a fault in the input that would explain the failed checks
@@ -62,8 +62,14 @@ class DesignVerdict:
         """For an estimate that holds although the sizes respond."""
         assert self.size is not None
         checks = [check for check in self.checks if check.name != SIZES]
-        doubts = [doubt for doubt in self.doubts if doubt != self.size.caution(spared=False)]
-        return replace(self, checks=checks, doubts=(*doubts, self.size.caution(spared=True)))
+        suspicions = [
+            suspicion
+            for suspicion in self.suspicions
+            if suspicion != self.size.caution(spared=False)
+        ]
+        return replace(
+            self, checks=checks, suspicions=(*suspicions, self.size.caution(spared=True))
+        )
 
     def valid(self, naive: bool = False) -> bool:
         return all(not check.fails or (naive and check.spares_naive) for check in self.checks)
@@ -148,13 +154,13 @@ class DesignVerdict:
         all_whole = self.recognised and self.recognised.fits_as_it_is and self._whole
         harmless = all_whole or self._one_count or evenly_spread
         if not failed or (naive and self.valid(naive) and harmless):
-            return list(self.doubts)
+            return list(self.suspicions)
         if self.size and self.checks[0].name == SIZES:
             cost = "This result could miss what comes through that number, so there is no interval."
             finding = self.size.finding
             advice = self._mend_first if self.misread else self.size.check.advice
             how: dict[str, Any] = {"about": SIZES, "plain": finding, "call": self.size.call}
-            return [Caution("design", f"{finding} {cost}", advice, **how), *self.doubts]
+            return [Caution("design", f"{finding} {cost}", advice, **how), *self.suspicions]
         seen, advice, call = self.explained(naive)
         cost = "That invalidates every estimator, so there is no interval."
         if self.valid(naive):
@@ -225,7 +231,7 @@ def _ramp_up(verdict: DesignVerdict, evidence: _Evidence) -> DesignVerdict:
         return verdict
     ramp = ramp_cautions(evidence.assignment)
     if not ramp or verdict.valid():
-        return replace(verdict, doubts=tuple(ramp))
+        return replace(verdict, suspicions=tuple(ramp))
     if any(check.fails and check.advice for check in verdict.checks):
         return verdict
     seen = Check("one design throughout", 99, ramp[0].about, advice=RAMP_ADVICE)
@@ -238,8 +244,8 @@ def _responding_sizes(verdict: DesignVerdict, evidence: _Evidence) -> DesignVerd
         return verdict
     failed = [check.name for check in verdict.checks if check.fails]
     if not size.check.fails:
-        doubts = (*verdict.doubts, size.caution(spared=False))
-        return verdict if failed else replace(verdict, doubts=doubts, size=size)
+        suspicions = (*verdict.suspicions, size.caution(spared=False))
+        return verdict if failed else replace(verdict, suspicions=suspicions, size=size)
     # The checks of a design's counts take the sizes as given, so a response makes them fail too.
     explains = size.spares == "none" and assignment.designs and not verdict._whole
     if failed and (not explains or SHARES_ARE_MET in failed):

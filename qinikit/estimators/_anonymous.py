@@ -63,7 +63,7 @@ def anonymous(
     x = _features(len(w))
     moments = np.einsum("wt,wti,wtj->ij", _chances(f), x, x)
     moments += np.diag([0] * _FREE + [*np.take(Penalty.of(penalty).by_group, _GROUPS)])
-    seen, wanted = (x[own, own.sum() - own] for own in (w.astype(int), pi.astype(int)))
+    seen, wanted = (x[arms, arms.sum() - arms] for arms in (w.astype(int), pi.astype(int)))
     return float(np.sum(seen @ np.linalg.pinv(moments, rcond=1e-14) * wanted, axis=1) @ y)
 
 

@@ -174,3 +174,13 @@ def test_a_decision_keeps_its_ratios_through_a_pickle_and_lets_go_of_the_rows():
     decision = df.qini(FORMULA, design=design, slots=2, estimator="auto").at(slots=1)
     saved = pickle.dumps(decision)
     assert pickle.loads(saved).relative == decision.relative and len(saved) < 20_000
+
+
+def test_two_policies_that_no_cluster_matches_are_not_taken_to_be_equal():
+    """Only the many untreated clusters count, and their terms cancel."""
+    _, df = frame(80_000, size=40)
+    design = Saturation([0, 0.5])
+    df = df.assign(w=design.assign(df, "c")["treated"], y=df["y"] + 1, other=-df["s"])
+    both = df.qini.compare(ROLES, score=["s", "other"], design=design, estimator="ipw")
+    gap = both.at(0.5).iloc[0]
+    assert gap["difference"] == gap["se"] == 0 and gap["upper"] > 10

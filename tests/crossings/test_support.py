@@ -56,6 +56,7 @@ ASK = {
     Option.CLUSTER_TOTAL: {"outcome_per": "cluster"},
     Option.DASK: {"dask": True},
     Option.NO_RANKING: {"then": "value", "score": None, "ties": 0, "max_budget": 0, "n_points": 0},
+    Option.IMPACT: {"then": "impact", "ties": 0, "max_budget": 0, "n_points": 0, "slots": 0},
     Option.BINS: {"then": lambda curve: curve.bins(4)},
     Option.BASELINE: {"then": lambda curve: curve.random_baseline()},
     Option.BOOTSTRAP: {"then": lambda curve: curve.bootstrap(2)},
@@ -90,6 +91,12 @@ def call(first, second):
         for name in ("score", "ties", "max_budget", "n_points"):
             del how[name]
         return qinikit.value(df, policy="g", **how)
+    if then == "impact":
+        for name in ("ties", "max_budget", "n_points", "slots"):
+            del how[name]
+        if how["score"] == "s" and design is not TRIAL:
+            del how["score"]
+        return qinikit.impact(df, **how)
     curve = qinikit.qini(df, **how)
     return curve if then is repr else then(curve)
 

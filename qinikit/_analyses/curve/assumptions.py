@@ -72,10 +72,10 @@ def ipw_on_totals(fit: Fit) -> Fit | None:
     totals = on_totals(fit.analysis)
     totals.request, totals.can_refit = fit.analysis.request, fit.analysis.can_refit
     try:
-        found = fit_curve(totals, IPW, fit.cuts.axis.score)
+        by_ipw = fit_curve(totals, IPW, fit.cuts.axis.score)
     except QiniError:  # its weights overflow
         return None
-    return found if found.valid else None
+    return by_ipw if by_ipw.valid else None
 
 
 def assumptions(fit: Fit) -> list[Row]:
@@ -93,7 +93,7 @@ def family(estimator: Estimator) -> str:
 
 
 def _listed(fit: Fit) -> list[Estimator]:
-    design, own = fit.analysis.assignment, fit.estimator
+    design, used = fit.analysis.assignment, fit.estimator
     listed = [IPW, REGRESSION, ANONYMOUS, ADDITIVE, NAIVE]
     if (
         design.assigns_whole_policies or fit.analysis.same_total is not None
@@ -101,18 +101,18 @@ def _listed(fit: Fit) -> list[Estimator]:
         listed = [IPW, NAIVE]
     elif design.several_arms:
         listed = [IPW, of_order(2), ADDITIVE, NAIVE]
-    names, name = [estimator.name for estimator in listed], family(own)
+    names, name = [estimator.name for estimator in listed], family(used)
     if name in names:
-        listed[names.index(name)] = own
+        listed[names.index(name)] = used
     else:
-        listed.insert(max(len(listed) - 3, 1), own)
+        listed.insert(max(len(listed) - 3, 1), used)
     return listed
 
 
 def _centred(fit: Fit, estimator: Estimator) -> Row:
     names = fit.analysis.names
     try:
-        found = fit_curve(fit.analysis, estimator, fit.cuts.axis.score)
+        centred = fit_curve(fit.analysis, estimator, fit.cuts.axis.score)
     except QiniError:  # it does not suit these data, or its weights overflow
         if estimator.by_unit and names.cluster_outcome:
             return Row(estimator, None, gap=Gap.NEEDS_UNIT_OUTCOMES)
@@ -120,9 +120,9 @@ def _centred(fit: Fit, estimator: Estimator) -> Row:
             return Row(estimator, None, gap=Gap.UNSUPPORTED)
         uneven = estimator.needs_one_propensity
         return Row(estimator, None, gap=Gap.NEEDS_ONE_PROPENSITY if uneven else Gap.FEW_MATCHES)
-    if not found.valid:
+    if not centred.valid:
         return Row(estimator, None, gap=Gap.INVALID)
-    return Row(estimator, found)
+    return Row(estimator, centred)
 
 
 def _can_judge(fit: Fit) -> bool:
@@ -186,10 +186,10 @@ def safe_fit(fit: Fit) -> Fit | None:
 @once
 def _by_auto(fit: Fit) -> Fit | None:
     try:
-        found = estimate(fit.analysis, "auto", fit.cuts.axis.score, fit.analysis.default_points)
+        chosen = estimate(fit.analysis, "auto", fit.cuts.axis.score, fit.analysis.default_points)
     except QiniError:
         return None
-    return found if found.valid else None
+    return chosen if chosen.valid else None
 
 
 @once

@@ -53,10 +53,14 @@ def _resamples(fit: Fit, n_resamples: int, seed: int) -> Iterator[tuple[search.G
         other = replace(analysis, assignment=assignment, request=request)
         responses = [replace(r, values=r.values[rows]) for r in fit.responses]
         if axis.by_spend:
-            own = replace(axis, upgrades=upgrades_of(sample, axis.score, True))
+            resampled_axis = replace(axis, upgrades=upgrades_of(sample, axis.score, True))
         else:
-            own = axes_of(sample)[axis.score]
-        yield partial(mean_gains, other, fit.estimator, responses, own), own, sample.n_units
+            resampled_axis = axes_of(sample)[axis.score]
+        yield (
+            partial(mean_gains, other, fit.estimator, responses, resampled_axis),
+            resampled_axis,
+            sample.n_units,
+        )
 
 
 def resample(fit: Fit, n_resamples: int, seed: int) -> tuple[Floats, Floats]:
@@ -82,15 +86,15 @@ def resample_at(
     fit: Fit, n_resamples: int, seed: int, fraction: float, budget: float | None
 ) -> Floats:
     """The same resamples' gains at one fraction, or where each first spends an estimated budget."""
-    found = []
+    draws = []
     for gains, axis, n_units in _resamples(fit, n_resamples, seed):
         amount = axis.amounts(np.array([fraction]))[0]
         if budget:
             grid = axis.grid(search.FIRST_GRID)
             path = search.search(gains, axis, n_units, (grid, gains(grid)[1]), budget)
             amount = search.first_crossing(path, budget)
-        found.append(gains(np.array([0, amount]))[0, 1])
-    return np.array(found)
+        draws.append(gains(np.array([0, amount]))[0, 1])
+    return np.array(draws)
 
 
 def _is_wider(se: Any, lower: Any, upper: Any, level: float) -> Any:
@@ -155,7 +159,7 @@ class Bootstrap:
         Between the curve's points, the same resamples are run again, and each finds for itself
         where the budget runs out.
         """
-        fit, found = self._fit, []
+        fit, decisions = self._fit, []
         for closed in decide(fit, fraction, budget, per):
             spend = None if budget is None or fit.cost is None else closed.budget / fit.scale(per)
             point = None if spend else grid_point(fit, closed.fraction)
@@ -163,10 +167,10 @@ class Bootstrap:
                 draws = resample_at(fit, len(self._gains), self._seed, closed.fraction, spend)
             else:
                 draws = self._gains[:, point]
-            found.append(self._with(closed, draws * fit.scale(per)))
+            decisions.append(self._with(closed, draws * fit.scale(per)))
         if any_list(fraction, budget):
-            return decision_frame(found)
-        return pages.worded(fit, found[0], per)
+            return decision_frame(decisions)
+        return pages.worded(fit, decisions[0], per)
 
     def __repr__(self) -> str:
         said = f"Cluster bootstrap of {len(self._gains):,} resamples. Area: {self.auc!r}"

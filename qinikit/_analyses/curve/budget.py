@@ -103,7 +103,7 @@ def margins(here: Fit, path: Path, budget: float) -> tuple[float, Floats, float]
     """
     assert here.cost is not None
     gain, cost, amount = here.gain, here.cost, here.cuts.amounts[1]
-    own, noise = gain.intervals.margins[:, 1], cost.intervals.margins[:, 1].max()
+    policy_margins, noise = gain.intervals.margins[:, 1], cost.intervals.margins[:, 1].max()
     gain_here, cost_here = gain[1], cost[1]
 
     def net_of(slope: float) -> Intervals:
@@ -121,7 +121,10 @@ def margins(here: Fit, path: Path, budget: float) -> tuple[float, Floats, float]
     sides = [net_of(slope) for slope in slopes.tolist()]
     # The interval holds the gain that the budget really buys, and that of this very policy.
     below, above = sides[::-1] if (slopes < 0).all() else sides
-    down, up = max(below.margins[0, 0], own[0]), max(above.margins[1, 0], own[1])
+    down, up = (
+        max(below.margins[0, 0], policy_margins[0]),
+        max(above.margins[1, 0], policy_margins[1]),
+    )
 
     # At a knee, one slope for the whole stretch is too flat. So also follow the curve itself, over
     # the ellipse of the errors that the cost and the gain could have together.
@@ -130,7 +133,9 @@ def margins(here: Fit, path: Path, budget: float) -> tuple[float, Floats, float]
     shift = np.clip(costs / noise, -1, 1)[1:-1]
     rest = np.sqrt((1 - shift**2) * max(1 - together**2, 0))
     inside = np.abs(shift) < 1
-    down = np.max((own[0] * (rest + together * shift) - gains[1:-1])[inside], initial=down)
-    up = np.max((own[1] * (rest - together * shift) + gains[1:-1])[inside], initial=up)
+    down = np.max(
+        (policy_margins[0] * (rest + together * shift) - gains[1:-1])[inside], initial=down
+    )
+    up = np.max((policy_margins[1] * (rest - together * shift) + gains[1:-1])[inside], initial=up)
     se = np.sqrt(np.mean([side.se[0] ** 2 for side in sides]))
     return float(se), np.array([down, up]), float(slopes.mean())

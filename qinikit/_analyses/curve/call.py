@@ -166,12 +166,12 @@ class QiniCurve:
         -------
         Decision, or for a list a DataFrame with a row for each value
         """
-        found = decide(self._fit, fraction, budget, per, slots)
+        decisions = decide(self._fit, fraction, budget, per, slots)
         if not self.valid:
             warn(self._fit.cautions[:1])
         if any_list(fraction, budget, slots):
-            return decision_frame(found)
-        return pages.worded(self._fit, found[0], per, budget)
+            return decision_frame(decisions)
+        return pages.worded(self._fit, decisions[0], per, budget)
 
     @documented()
     def best(self, per: Per = "cluster") -> Decision:

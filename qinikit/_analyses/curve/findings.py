@@ -239,7 +239,7 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
     verdict = _verdict(fit, decision, scale)
     constant = analysis.same_total if verdict is Verdict.SAME_TOTAL else analysis.same_outcome
     unknown = verdict is Verdict.NOT_IDENTIFIED
-    found = PolicyFinding(
+    finding = PolicyFinding(
         decision,
         verdict,
         words,
@@ -255,21 +255,21 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         whole_curve=bool(fit.gain.identified.all()),
     )
     if not is_estimated(verdict):
-        return found
-    found = replace(found, undeclared=undeclared_design(analysis))
+        return finding
+    finding = replace(finding, undeclared=undeclared_design(analysis))
     if not (checked and analysis.reachable):
-        return found
+        return finding
     # Over a cost that may be a saving, a gain would read as a loss.
     spends = decision.cost is not None and decision.cost.lower > 0
-    found = replace(
-        found,
+    finding = replace(
+        finding,
         relative=_if_it_agrees(decision.relative, decision),
         per_cost=_if_it_agrees(decision.per_cost, decision) if spends else None,
     )
-    if found.rests_on is SAME_ROWS and (totals := ipw_on_totals(fit)):
-        found = replace(found, on_totals=gain_at(totals, decision.fraction, scale))
+    if finding.rests_on is SAME_ROWS and (totals := ipw_on_totals(fit)):
+        finding = replace(finding, on_totals=gain_at(totals, decision.fraction, scale))
     if fit.by_auto:
-        return found
+        return finding
     contradicted = any(row.used and row.contradicted for row in assumptions(fit))
     safer = None
     has_rivals = fit.estimator is ADDITIVE and analysis.largest > 1 and analysis.reachable
@@ -278,7 +278,7 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         outside = not decision.lower <= other.estimate <= decision.upper
         differs = contradicted or outside or other.includes_zero != decision.includes_zero
         safer = other if differs and not math.isnan(other.estimate) else None
-    return replace(found, contradicted=contradicted, safer=safer)
+    return replace(finding, contradicted=contradicted, safer=safer)
 
 
 def undeclared_design(analysis: CheckedExperiment) -> tuple[str, float, float] | None:
@@ -367,16 +367,16 @@ def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
 
 def _shortfall(analysis: CheckedExperiment) -> Shortfall:
     shares = {share for design in analysis.assignment.designs for share in design.shares}
-    found = Shortfall(None, None, analysis.n_clusters, has_shares=False)
+    shortfall = Shortfall(None, None, analysis.n_clusters, has_shares=False)
     if analysis.largest == 1 or analysis.assignment.assigns_whole_policies:
-        return found
+        return shortfall
     varied = any(len(design.shares) > 1 for design in analysis.assignment.designs)
     if varied and not analysis.request.slots and (min(shares) > 0 or max(shares) < 1):
         has_shares = analysis.names.saturation is not None
-        return replace(found, shares=(min(shares), max(shares)), has_shares=has_shares)
+        return replace(shortfall, shares=(min(shares), max(shares)), has_shares=has_shares)
     if analysis.untreated_clusters < _SCARCE * analysis.n_clusters:
-        return replace(found, untreated=analysis.untreated_clusters)
-    return found
+        return replace(shortfall, untreated=analysis.untreated_clusters)
+    return shortfall
 
 
 def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) -> CurveSummary:
@@ -455,17 +455,17 @@ def method_of(fit: Fit) -> Method:
 def augmentation_of(fit: Fit) -> Augmentation | None:
     """None where there is nothing to say."""
     analysis, response = fit.analysis, fit.responses[0]
-    found = Augmentation(response.model, analysis.request.folds)
+    augmentation = Augmentation(response.model, analysis.request.folds)
     constant = analysis.same_total is not None or analysis.same_outcome is not None
     if constant or (response.prior and response.model == "mean"):
         return None
     if not analysis.in_memory:
-        return found if fit.augmented else None
+        return augmentation if fit.augmented else None
     kept = variance_kept(fit)
     if fit.augmented:
-        return replace(found, variance_kept=kept, r_squared=r_squared(fit))
+        return replace(augmentation, variance_kept=kept, r_squared=r_squared(fit))
     worthwhile = kept < 0.5 and not fit.gain.intervals.poor_overlap
-    return replace(found, variance_kept=kept) if worthwhile else None
+    return replace(augmentation, variance_kept=kept) if worthwhile else None
 
 
 class Lead(Enum):

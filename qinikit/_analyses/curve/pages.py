@@ -81,19 +81,19 @@ def brief(fit: Fit, fraction: float | None = None) -> Text:
 def summary(fit: Fit) -> Text:
     if not fit.valid:
         return refusal(fit)
-    found = findings.answer(fit)
+    overview = findings.answer(fit)
     pairs = [("Score", code(fit.score_name)), *wording.method_facts(findings.method_of(fit))]
     pairs += [("Budget", _budget(fit)), *wording.augmentation_facts(findings.augmentation_of(fit))]
     steps = [gain_at(fit, fraction) for fraction in fit.steps]
     others = "The gain at each number of slots" if fit.slots else "The gain at other budgets"
     return text.page(
-        wording.brief(found),
+        wording.brief(overview),
         text.folded(
             "The data and the method",
-            text.wrapped(wording.notes(found)),
+            text.wrapped(wording.notes(overview)),
             text.facts([*pairs, area(fit)]),
         ),
-        text.folded(others, wording.steps_table(steps, found.reading.words)),
+        text.folded(others, wording.steps_table(steps, overview.reading.words)),
     )
 
 
@@ -106,11 +106,11 @@ def decision_text(fit: Fit, decision: Decision, per: Any, budget: float | None =
     return wording.decision_text(reading)
 
 
-def best_text(fit: Fit, found: Cutoffs, per: Any) -> str:
+def best_text(fit: Fit, standouts: Cutoffs, per: Any) -> str:
     words = Words.of(fit.analysis, per)
-    reading = findings.read(fit, found.best, words, checked=fit.analysis.in_memory)
+    reading = findings.read(fit, standouts.best, words, checked=fit.analysis.in_memory)
     return wording.best_text(
-        reading, findings.read(fit, found.highest_upper_bound, words, False), found.surest
+        reading, findings.read(fit, standouts.highest_upper_bound, words, False), standouts.surest
     )
 
 
@@ -130,5 +130,7 @@ def worded(fit: Fit, decision: Decision, per: Any, budget: float | None = None) 
     return _with_text(fit, decision, lambda read: decision_text(fit, read, per, budget))
 
 
-def worded_best(fit: Fit, found: Cutoffs, per: Any) -> Decision:
-    return _with_text(fit, found.best, lambda read: best_text(fit, replace(found, best=read), per))
+def worded_best(fit: Fit, standouts: Cutoffs, per: Any) -> Decision:
+    return _with_text(
+        fit, standouts.best, lambda read: best_text(fit, replace(standouts, best=read), per)
+    )

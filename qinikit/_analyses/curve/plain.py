@@ -221,10 +221,10 @@ def rule(reading: PolicyFinding, score: str) -> str:
     return f"By the score “{score}”, this policy {wording.rule(decision, words)}."
 
 
-def contest_claim(found: Contest, gap: Estimate, words: Words, where: str) -> str:
+def contest_claim(contest: Contest, gap: Estimate, words: Words, where: str) -> str:
     """How two scores stand at one place, such as "at a budget of 500 per 1,000 buyers"."""
-    best, rival = f"“{found.best}”", f"“{found.rival}”"
-    match found.lead:
+    best, rival = f"“{contest.best}”", f"“{contest.rival}”"
+    match contest.lead:
         case Lead.CLEAR:
             more = f"{best} brings about {amount(gap, words, 'more')} {words.outcome}"
             if where.endswith(words.scale):  # a budget
@@ -239,7 +239,7 @@ def contest_claim(found: Contest, gap: Estimate, words: Words, where: str) -> st
 
 
 def contest_title(
-    found: Contest,
+    contest: Contest,
     gap: Estimate,
     where: str,
     first: PolicyFinding,
@@ -248,26 +248,26 @@ def contest_title(
 ) -> str:
     """A score that beats its rival is worth using only if it also beats treating none."""
     if first.verdict is Verdict.LOSS:
-        return f"Do not launch: even the better score, “{found.best}”, does harm {where}"
+        return f"Do not launch: even the better score, “{contest.best}”, does harm {where}"
     if not any_gains:
         return f"Nothing to act on: no score clearly {improves(first.words)} {where}"
-    claim = contest_claim(found, gap, first.words, where)
-    if found.lead is not Lead.CLEAR or first.verdict is not Verdict.GAIN:
+    claim = contest_claim(contest, gap, first.words, where)
+    if contest.lead is not Lead.CLEAR or first.verdict is not Verdict.GAIN:
         return capital(claim)
     if costs_more:
         return f"{capital(claim)}, but costs more"
-    return f"Prefer “{found.best}”: it{claim.removeprefix(f'“{found.best}”')}"
+    return f"Prefer “{contest.best}”: it{claim.removeprefix(f'“{contest.best}”')}"
 
 
-def difference(found: Contest, gap: Estimate, words: Words) -> str:
+def difference(contest: Contest, gap: Estimate, words: Words) -> str:
     """The paired difference and its range."""
-    if found.lead not in (Lead.CLEAR, Lead.UNCLEAR):
+    if contest.lead not in (Lead.CLEAR, Lead.UNCLEAR):
         return ""
-    guess = "is about" if found.lead is Lead.CLEAR else "may be luck. The best guess is"
+    guess = "is about" if contest.lead is Lead.CLEAR else "may be luck. The best guess is"
     said = (
         f"The difference {guess} {amount(gap, words, 'more')} {words.outcome} {words.scale} with "
-        f"“{found.best}” than with “{found.rival}” (likely range {likely(gap, words, 'more')})."
+        f"“{contest.best}” than with “{contest.rival}” (likely range {likely(gap, words, 'more')})."
     )
-    if found.scores > 2 and found.lead is Lead.CLEAR:
-        said += f" “{found.best}” also does clearly better than every other score."
+    if contest.scores > 2 and contest.lead is Lead.CLEAR:
+        said += f" “{contest.best}” also does clearly better than every other score."
     return said

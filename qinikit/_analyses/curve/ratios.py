@@ -78,12 +78,12 @@ def _stretch(gain: Estimate, point: CurvePoint) -> tuple[float, float]:
 
     It is further where the point was picked, or placed by an estimated budget.
     """
-    own = point.fit.gain.intervals.estimate(point.scale, point.index)
+    pointwise = point.fit.gain.intervals.estimate(point.scale, point.index)
     sides = (
-        (gain.estimate - gain.lower, own.estimate - own.lower),
+        (gain.estimate - gain.lower, pointwise.estimate - pointwise.lower),
         (
             gain.upper - gain.estimate,
-            own.upper - own.estimate,
+            pointwise.upper - pointwise.estimate,
         ),
     )
     down, up = (given / usual if 0 < usual < math.inf else 1.0 for given, usual in sides)

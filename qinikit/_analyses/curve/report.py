@@ -200,8 +200,11 @@ def _fair_frame(brief: Brief, fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _pick(brief: Brief, fit: Fit) -> Decision:
     """The highest gain if it is clear, else the surest, else the one with the most room."""
-    found = cutoffs(fit, brief.words.per)
-    options = [brief.fair(fit, x) for x in (found.best, found.surest, found.highest_upper_bound)]
+    standouts = cutoffs(fit, brief.words.per)
+    options = [
+        brief.fair(fit, x)
+        for x in (standouts.best, standouts.surest, standouts.highest_upper_bound)
+    ]
     return next((option for option in options if option.lower > 0), options[-1])
 
 
@@ -246,11 +249,12 @@ def _with_no_gain(
     memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, steps: Sequence[Decision]
 ) -> Memo:
     """`reading` is of the policy with the most room for a gain, which the memo does not name."""
-    words, room = brief.words, reading.decision
-    policy = "policy by these scores" if room.arms else f"policy by the score “{fit.score_name}”"
+    words, ceiling = brief.words, reading.decision
+    policy = "policy by these scores" if ceiling.arms else f"policy by the score “{fit.score_name}”"
     policy += "" if reading.whole_curve else " that this experiment can show"
     action, claim = "Nothing to act on", f"no {policy} clearly {plain.improves(words)}"
-    bound = f"{end(abs(room.upper), room)} {plain.direction(room.upper, words)} {words.outcome}"
+    most = end(abs(ceiling.upper), ceiling)
+    bound = f"{most} {plain.direction(ceiling.upper, words)} {words.outcome}"
     brings = (
         f"Even the best brings at most {bound} {words.scale}. The experiment cannot rule out a "
         "smaller gain, and any peak in the chart may be luck."
@@ -387,20 +391,20 @@ def _experiment(fit: Fit, words: Words) -> str:
 def _with_closing(memo: Memo, brief: Brief, fit: Fit, reading: PolicyFinding, picked: bool) -> Memo:
     """The part for the analyst. Where the memo puts no policy forward, it has no table."""
     words, decision = brief.words, reading.decision
-    found = findings.answer(fit, decision.fraction, words)
+    overview = findings.answer(fit, decision.fraction, words)
     among = ["the points of the curve"] if picked else []
     among += [f"{brief.scores} scores"] if brief.scores > 1 else []
-    lines = [_experiment(fit, words), _next_experiment(found), wording.backwards(found)]
+    lines = [_experiment(fit, words), _next_experiment(overview), wording.backwards(overview)]
     if among:
         lines.append(f"The ranges above allow for picking from among {' and '.join(among)}.")
     if decision.allowance:
         lines.append("They also allow" if among else "The ranges allow")
         lines[-1] += " for bias from what the experiment could not measure."
     closing = [" ".join(filter(None, lines))]
-    if not (found.rows and is_estimated(reading.verdict)) or (picked and not decision.lower > 0):
+    if not (overview.rows and is_estimated(reading.verdict)) or (picked and not decision.lower > 0):
         return replace(memo, for_analyst=closing)
     rows = []
-    for row in found.rows:
+    for row in overview.rows:
         gain = decision if row.used else row.gain
         figure = wording.cell(row) if gain is None else plain.cell(gain, words)
         rows.append((row.estimator.premise, figure, _remark(row)))
@@ -420,14 +424,14 @@ def _remark(row: findings.Assumed) -> str:
     return ", ".join(remark for remark, holds in remarks if holds)
 
 
-def _next_experiment(found: CurveSummary) -> str:
-    words = found.reading.words
-    if found.has_gaps:
+def _next_experiment(overview: CurveSummary) -> str:
+    words = overview.reading.words
+    if overview.has_gaps:
         drawn = "its own treated share at random, from none to all"
         drawn = "at random how many to treat, from 0 up" if words.by_slots else drawn
         return (
             f"The design cannot show every step. For those, let each {words.cluster} draw {drawn}."
         )
-    if found.shortfall is not None and (found.unsettled or found.shortfall.by_design):
-        return wording.lacking(found.shortfall, words)
+    if overview.shortfall is not None and (overview.unsettled or overview.shortfall.by_design):
+        return wording.lacking(overview.shortfall, words)
     return ""

@@ -37,13 +37,13 @@ class Sensitivity:
         the rest of the table. `difference` is each gain less the curve's. Each row also has its
         `assumption`, and whether the table finds it `contradicted`.
         """
-        own, frames = self._fit.gain.intervals.mean * self._fit.scale(per), {}
+        used_gains, frames = self._fit.gain.intervals.mean * self._fit.scale(per), {}
         contradicted = {row.estimator.name for row in assumptions(self._fit) if row.contradicted}
         premises = {row.estimator.name: row.estimator.premise for row in assumptions(self._fit)}
         for name, fit in other_curves(self._fit).items():
             frame = curve_frame(fit, per).loc[:, :"upper"]
             frames[name] = frame.assign(
-                difference=frame["gain"] - own,
+                difference=frame["gain"] - used_gains,
                 assumption=premises.get(name, fit.estimator.premise),
                 contradicted=name in contradicted,
             )
@@ -55,17 +55,17 @@ class Sensitivity:
         """The answer, the table, and what to do where the safe answer is vague."""
         if not self._fit.valid:
             return pages.refusal(self._fit)
-        found = findings.answer(self._fit, self._fraction)
-        notes = text.folded("More about this figure", text.wrapped(wording.notes(found)))
-        return text.page(wording.brief(found), notes)
+        overview = findings.answer(self._fit, self._fraction)
+        notes = text.folded("More about this figure", text.wrapped(wording.notes(overview)))
+        return text.page(wording.brief(overview), notes)
 
     @documented()
     def plot(self, truth: Any = None, *, per: Per = "cluster") -> alt.LayerChart:
         """The table's intervals, one above the other."""
         fit = self._fit
-        found = findings.answer(fit, self._fraction, Words.of(fit.analysis, per))
-        reading, rows = found.reading, list[dict[str, Any]]()
-        for row in found.rows:
+        overview = findings.answer(fit, self._fraction, Words.of(fit.analysis, per))
+        reading, rows = overview.reading, list[dict[str, Any]]()
+        for row in overview.rows:
             labels = {"premise": row.estimator.premise, "series": row.estimator.name}
             if row.gain is None:
                 rows.append(labels | {"remark": wording.cell(row)})

@@ -305,11 +305,11 @@ def best_text(reading: PolicyFinding, highest_upper_bound: PolicyFinding, surest
     if not is_estimated(highest_upper_bound.verdict):
         return decision_text(highest_upper_bound)
     if reading.verdict is Verdict.NOBODY:
-        room, scale = highest_upper_bound.decision, reading.words.scale
+        ceiling, scale = highest_upper_bound.decision, reading.words.scale
         lines = ["The best cut-off is to treat nobody, as no other shows a gain."]
-        if room.upper > 0:
+        if ceiling.upper > 0:
             lines.append(
-                f"The most that any could gain is {end(room.upper, room)} {scale}"
+                f"The most that any could gain is {end(ceiling.upper, ceiling)} {scale}"
                 f"{condition(highest_upper_bound)}."
             )
         return str(text.wrapped([" ".join([*lines, near_best(reading)])]))
@@ -336,16 +336,16 @@ def remark(row: Assumed) -> str:
     return ", ".join(word for word in ("used", "contradicted") if getattr(row, word))
 
 
-def contradictions(found: CurveSummary) -> list[str]:
+def contradictions(overview: CurveSummary) -> list[str]:
     """Why a row is marked as contradicted, where its figure in the table does not show that."""
-    quoted, lines = found.reading.decision, []
-    marked = [row for row in found.rows if row.contradicted]
+    quoted, lines = overview.reading.decision, []
+    marked = [row for row in overview.rows if row.contradicted]
     for row in marked:
         if row.gain is None or row.gain.upper < quoted.lower or quoted.upper < row.gain.lower:
             continue
         doubt = f"The data contradict “{row.estimator.premise}”"
         if row.differs_at is not None:
-            where = place_of(*row.differs_at) + (" of spend" if found.reading.by_spend else "")
+            where = place_of(*row.differs_at) + (" of spend" if overview.reading.by_spend else "")
             lines.append(
                 f"{doubt} at {where}, where the {row.estimator.name} curve differs from one that "
                 "assumes less."
@@ -357,9 +357,9 @@ def contradictions(found: CurveSummary) -> list[str]:
     return lines
 
 
-def backwards(found: CurveSummary) -> str:
+def backwards(overview: CurveSummary) -> str:
     """The hint for a score that ranks units worse than chance."""
-    name, words = found.backwards, found.reading.words
+    name, words = overview.backwards, overview.reading.words
     if name is None:
         return ""
     turned = without_minus(name) or (f"-{name}" if name.isidentifier() else f"-({name})")
@@ -376,10 +376,10 @@ def gain_at(decision: Decision, by_spend: bool) -> str:
     return f"gain at {place(decision)}{' of spend' if by_spend else ''}"
 
 
-def table(found: CurveSummary) -> pd.DataFrame:
-    reading = found.reading
+def table(overview: CurveSummary) -> pd.DataFrame:
+    reading = overview.reading
     gain = "gain" if reading.name else gain_at(reading.decision, reading.by_spend)
-    rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in found.rows]
+    rows = [(r.estimator.premise, cell(r), r.call["estimator"], remark(r)) for r in overview.rows]
     return pd.DataFrame(rows, columns=["If …", gain, "estimator=", ""])
 
 
@@ -406,27 +406,27 @@ def lacking(shortfall: Shortfall, words: Words) -> str:
     return f"More {words.clusters} would narrow the interval."
 
 
-def way_forward(found: CurveSummary) -> list[str]:
+def way_forward(overview: CurveSummary) -> list[str]:
     """What more must be assumed for a clear answer, and what experiment would give one."""
-    lines, row, shortfall = [], found.stronger, found.shortfall
+    lines, row, shortfall = [], overview.stronger, overview.shortfall
     if row is not None and row.gain is not None:
         call = ", ".join(f'{name}="{value}"' for name, value in row.call.items())
         lines.append(
             f"If you can assume that {row.estimator.premise}, the gain is {with_span(row.gain)}: "
             f"pass {call}. The data cannot confirm that assumption."
         )
-    if shortfall is not None and found.unsettled:
+    if shortfall is not None and overview.unsettled:
         plan = "says how large it must be" if shortfall.by_design else "says how many it takes"
-        line = f"{lacking(shortfall, found.reading.words)} qinikit.plan {plan}."
+        line = f"{lacking(shortfall, overview.reading.words)} qinikit.plan {plan}."
         if shortfall.has_shares:
             line += " df.qini.spillover compares the shares that were run."
         lines.append(line)
     return lines
 
 
-def width_note(found: CurveSummary) -> str:
+def width_note(overview: CurveSummary) -> str:
     """Why the interval is not ±1.96 standard errors, in parts that add up to it."""
-    gain = found.reading.decision
+    gain = overview.reading.decision
     z, down, up = (
         normal_quantile(gain.level),
         gain.estimate - gain.lower,
@@ -434,7 +434,7 @@ def width_note(found: CurveSummary) -> str:
     )
     noise = z * gain.se
     usual = all(math.isclose(side, noise, rel_tol=0.02) for side in (down, up))
-    if usual or not gain.se > 0 or not is_estimated(found.reading.verdict):
+    if usual or not gain.se > 0 or not is_estimated(overview.reading.verdict):
         return ""
 
     def size(margin: float) -> str:
@@ -450,9 +450,9 @@ def width_note(found: CurveSummary) -> str:
     causes = []
     if gain.allowance:
         causes.append("for bias, from curvature that the experiment cannot measure")
-    if found.widened:
+    if overview.widened:
         causes.append("for a few clusters that carry much of the weight")
-    elif found.analysis.names.unit:
+    elif overview.analysis.names.unit:
         causes.append("for the small number of units that were randomised")
     if causes and max(down, up) > noise:
         note += f" The rest allows {', and '.join(causes)}."
@@ -461,24 +461,24 @@ def width_note(found: CurveSummary) -> str:
     return note
 
 
-def notes(found: CurveSummary) -> list[str]:
+def notes(overview: CurveSummary) -> list[str]:
     """What the summary adds to the answer."""
-    analysis, words = found.analysis, found.reading.words
-    lines = [about.experiment(analysis, words), width_note(found)]
-    if found.shortfall is not None and found.shortfall.by_design and not found.unsettled:
-        lines.append(lacking(found.shortfall, words))
-    if any(row.contradicted for row in found.rows) and found.reading.name is None:
+    analysis, words = overview.analysis, overview.reading.words
+    lines = [about.experiment(analysis, words), width_note(overview)]
+    if overview.shortfall is not None and overview.shortfall.by_design and not overview.unsettled:
+        lines.append(lacking(overview.shortfall, words))
+    if any(row.contradicted for row in overview.rows) and overview.reading.name is None:
         lines.append(
             "An assumption is contradicted if its curve differs from one that assumes less. The "
             "difference may lie at another budget than the one in the table."
         )
-    if any("model" in row.call and row.gain and not row.used for row in found.rows):
-        which = "The table's rows" if found.centred else "The table's other rows"
+    if any("model" in row.call and row.gain and not row.used for row in overview.rows):
+        which = "The table's rows" if overview.centred else "The table's other rows"
         lines.append(
             f"{which} subtract the mean outcome first, which lowers their variance. To repeat "
             'one, pass its estimator and model="mean".'
         )
-    if any(row.gain and not row.gain._read_at.fit.analysis.centre_by_size for row in found.rows):
+    if any(row.gain and not row.gain._read_at.fit.analysis.centre_by_size for row in overview.rows):
         lines.append(
             "The row that assumes nothing subtracts one mean total from every "
             f"{words.cluster}. So it also counts a gain that comes through more rows, such as "
@@ -498,19 +498,22 @@ def notes(found: CurveSummary) -> list[str]:
     return lines
 
 
-def brief(found: CurveSummary, *more: str) -> Text:
+def brief(overview: CurveSummary, *more: str) -> Text:
     """What `print` gives: the answer, the table of assumptions and any warning."""
-    analysis = found.analysis
-    lead = [*sentences(found.reading), *more]
-    if found.cautions:
-        lead.append(f"Read the warning{'s' if len(set(found.cautions)) > 1 else ''} below first.")
-    advice = [*contradictions(found), *way_forward(found), backwards(found)]
-    if found.cap:
-        advice.append(
-            f"No {found.reading.words.cluster} had more than {found.cap} treated, and this curve "
-            f"goes past that. For the top few of each, use df.qini(..., slots={found.cap})."
+    analysis = overview.analysis
+    lead = [*sentences(overview.reading), *more]
+    if overview.cautions:
+        lead.append(
+            f"Read the warning{'s' if len(set(overview.cautions)) > 1 else ''} below first."
         )
-    elif found.has_gaps and found.reading.verdict is not Verdict.NOT_IDENTIFIED:
+    advice = [*contradictions(overview), *way_forward(overview), backwards(overview)]
+    if overview.cap:
+        advice.append(
+            f"No {overview.reading.words.cluster} had more than {overview.cap} treated, and this "
+            "curve goes past that. For the top few of each, use "
+            f"df.qini(..., slots={overview.cap})."
+        )
+    elif overview.has_gaps and overview.reading.verdict is not Verdict.NOT_IDENTIFIED:
         advice.append("The design cannot show the whole curve, and summary() says why.")
     if not analysis.reachable:
         advice.append("The Dask cluster has closed, so other assumptions cannot be tried.")
@@ -518,35 +521,35 @@ def brief(found: CurveSummary, *more: str) -> Text:
         advice.append("Each row stands alone. If units can affect each other, name their cluster.")
     return text.page(
         text.headline(*lead),
-        text.table(table(found), left=True),
+        text.table(table(overview), left=True),
         text.wrapped(advice),
-        text.facts(about.warning_facts(found.cautions)),
+        text.facts(about.warning_facts(overview.cautions)),
     )
 
 
-def contest_sentences(found: Contest, reading: PolicyFinding) -> list[str]:
+def contest_sentences(contest: Contest, reading: PolicyFinding) -> list[str]:
     """Whether the score with the largest area is the best. `reading` is that score's."""
-    best, rival = f"“{found.best}”", f"“{found.rival}”"
+    best, rival = f"“{contest.best}”", f"“{contest.rival}”"
     if not is_estimated(reading.verdict):
         return []
     follow = f"The figures that follow are for {best}."
-    match found.lead:
+    match contest.lead:
         case Lead.NOT_IDENTIFIED:
             return [
                 f"This design cannot show whether {best} ranks units better than {rival}.",
-                found.limits,
+                contest.limits,
                 follow,
             ]
         case Lead.SAME:
             return [f"{best} and {rival} give the same curve.", follow]
         case Lead.UNCLEAR:
-            many = f", among {found.scores} scores" if found.scores > 2 else ""
+            many = f", among {contest.scores} scores" if contest.scores > 2 else ""
             return [
                 f"These data cannot tell whether {best} ranks units better than {rival}.",
                 f"Its area under the curve is larger, but by no more than chance could give{many}.",
                 follow,
             ]
-    rest = rival if found.scores == 2 else f"the other {found.scores - 1} scores"
+    rest = rival if contest.scores == 2 else f"the other {contest.scores - 1} scores"
     return [
         f"{best} ranks units better than {rest}.",
         f"Its area under the curve is larger by more than chance could give{condition(reading)}.",
@@ -603,20 +606,21 @@ def method_facts(method: Method) -> list[tuple[str, str]]:
     return pairs + about.data_facts(analysis)
 
 
-def augmentation_facts(found: Augmentation | None) -> list[tuple[str, str]]:
-    if found is None:
+def augmentation_facts(augmentation: Augmentation | None) -> list[tuple[str, str]]:
+    if augmentation is None:
         return []
-    kept = found.variance_kept
+    kept = augmentation.variance_kept
     if kept is None:
         return [("Augmentation", "The mean outcome was subtracted.")]
-    if found.model is None:
+    if augmentation.model is None:
         tip = f'model="mean" subtracts the mean outcome, which would save {1 - kept:.0%}'
         return [("Tip", f"{tip} of the variance.")]
     change = f"saved {1 - kept:.0%} of" if kept <= 1 else f"added {kept - 1:.0%} to"
     model = "Subtracting the mean outcome"
-    if found.model != "mean":
-        fitted = f"{found.folds} folds, out-of-fold R² {round(found.r_squared or 0, 2) + 0.0:.2f}"
-        model = f"The {found.model} model ({fitted})"
+    if augmentation.model != "mean":
+        r_squared = round(augmentation.r_squared or 0, 2) + 0.0
+        fitted = f"{augmentation.folds} folds, out-of-fold R² {r_squared:.2f}"
+        model = f"The {augmentation.model} model ({fitted})"
     return [("Augmentation", f"{model} {change} the variance.")]
 
 

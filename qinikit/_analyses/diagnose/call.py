@@ -14,9 +14,9 @@ from qinikit._analyses.curve.assumptions import family
 from qinikit._analyses.curve.frames import axis_titles, curve_frame, estimate_row
 from qinikit._analyses.diagnose.tests import (
     FIRM,
-    Evidence,
     Hypothesis,
     PairedTest,
+    Strength,
     fit_candidates,
     interfering_cost,
     paired_tests,
@@ -143,7 +143,7 @@ def diagnosis(analysis: CheckedExperiment) -> Diagnosis:
         [vars(test) | estimate_row(test.area, "difference") for test in tests], columns=_TESTS
     )
     sizes = pd.DataFrame(sorted(analysis.sizes.items()), columns=["size", "clusters"])
-    cautions, table = (*analysis.names.cautions, *analysis.verdict.doubts), pd.DataFrame()
+    cautions, table = (*analysis.names.cautions, *analysis.verdict.suspicions), pd.DataFrame()
     if analysis.verdict.valid():
         found = findings.answer(chosen or fits.get("additive") or fits["naive"])
         verdicts = questions(tests, {family(r.estimator) for r in found.rows if r.contradicted})
@@ -193,7 +193,7 @@ def _with_verdicts(
 ) -> findings.CurveSummary:
     """The table also marks what the paired tests rule out, so that the two cannot disagree."""
     names = ("naive", "additive")
-    out = {n for n, asked in zip(names, verdicts, strict=True) if asked.evidence is Evidence.FIRM}
+    out = {n for n, asked in zip(names, verdicts, strict=True) if asked.evidence is Strength.FIRM}
     rows = tuple(
         replace(row, contradicted=True) if family(row.estimator) in out else row
         for row in found.rows
@@ -270,12 +270,12 @@ def _gap(test: PairedTest) -> str:
 
 def _interference(question: Hypothesis) -> str:
     test = question.test
-    if question.evidence is Evidence.FIRM:
+    if question.evidence is Strength.FIRM:
         why = _gap(test) if test else "the data contradict a curve that assumes they do not"
         return f"Units interfere: {why}. Do not use the naive curve."
     if test is None:
         return ""
-    if question.evidence is Evidence.HINT:
+    if question.evidence is Strength.HINT:
         return f"Units may interfere (p = {test.p_value:.2g}): {_gap(test)}."
     if test.verdict == "agree":
         return (
@@ -290,14 +290,14 @@ def _interference(question: Hypothesis) -> str:
 
 def _interaction(question: Hypothesis) -> str:
     test = question.test
-    if question.evidence is Evidence.NONE:
+    if question.evidence is Strength.NONE:
         return (
             "The tests found no interaction, but they are weak, so that is no ground to trust the "
             "default estimator, which assumes none."
         )
     why = _gap(test) if test else "the data contradict a curve that assumes effects add up"
     verdict = "Treatments interact"
-    if question.evidence is Evidence.HINT and test is not None:
+    if question.evidence is Strength.HINT and test is not None:
         verdict = f"Treatments may interact (p = {test.p_value:.2g})"
     return f"{verdict}: {why}. Do not rely on the default estimator."
 

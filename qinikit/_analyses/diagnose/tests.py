@@ -1,4 +1,4 @@
-"""Evidence on which estimator an experiment can support.
+"""Strength on which estimator an experiment can support.
 
 Every fit here is centred, so that no verdict depends on the outcome's level.
 """
@@ -85,7 +85,7 @@ def paired_tests(fits: dict[str, Fit], of: str) -> list[PairedTest]:
     return tests
 
 
-class Evidence(Enum):
+class Strength(Enum):
     """Against an estimator's assumption."""
 
     FIRM = auto()
@@ -97,7 +97,7 @@ class Evidence(Enum):
 class Hypothesis:
     """The one verdict on a question, from the paired tests and the table of assumptions."""
 
-    evidence: Evidence
+    evidence: Strength
     test: PairedTest | None  # the one to quote
 
 
@@ -105,17 +105,17 @@ def _question(tests: list[PairedTest], contradicted: bool) -> Hypothesis:
     differing = [test for test in tests if test.verdict == "differ"]
     firm = [test for test in differing if test.p_value < FIRM]
     if firm or contradicted:
-        return Hypothesis(Evidence.FIRM, (firm or differing)[-1] if differing else None)
+        return Hypothesis(Strength.FIRM, (firm or differing)[-1] if differing else None)
     if differing:
-        return Hypothesis(Evidence.HINT, differing[-1])
-    return Hypothesis(Evidence.NONE, tests[0] if tests else None)
+        return Hypothesis(Strength.HINT, differing[-1])
+    return Hypothesis(Strength.NONE, tests[0] if tests else None)
 
 
 def questions(tests: list[PairedTest], contradicted: set[str]) -> tuple[Hypothesis, Hypothesis]:
     """Do units interfere, and do treatments interact? If they interact, units also interfere."""
     gains = [test for test in tests if test.of == "gain"]
     interact = _question([t for t in gains if t.simpler != "naive"], "additive" in contradicted)
-    implied = "naive" in contradicted or interact.evidence is Evidence.FIRM
+    implied = "naive" in contradicted or interact.evidence is Strength.FIRM
     return _question([t for t in gains if t.simpler == "naive"], implied), interact
 
 
@@ -125,9 +125,9 @@ def interfering_cost(
     """A test of the cost that rules out an estimator which the gain had left standing."""
     interfere, interact = gains
     costs = [test for test in tests if test.of == "cost" and test.verdict == "differ"]
-    if interfere.evidence is Evidence.FIRM:
+    if interfere.evidence is Strength.FIRM:
         costs = [test for test in costs if test.simpler != "naive"]
-    if interact.evidence is Evidence.FIRM:
+    if interact.evidence is Strength.FIRM:
         settled = NESTED.index(interact.test.richer if interact.test else "beta=2")
         costs = [test for test in costs if NESTED.index(test.richer) > settled]
     return costs[-1] if costs else None

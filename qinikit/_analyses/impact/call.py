@@ -57,7 +57,7 @@ def _figures(name: str, estimate: Estimate | None, prefix: str) -> dict[str, flo
 class Impact:
     """What changes if one policy takes the place of another. Made by `impact`."""
 
-    _found: ImpactFindings
+    _launch: ImpactFindings
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each metric, in the order given, and then one for any cost.
@@ -70,7 +70,7 @@ class Impact:
             With a cost, `per_cost` and its two ends divide the change by the change in cost. With
             `by`, the column `segment` comes first, and the rows for all clusters say "all".
         """
-        found = self._found
+        launch = self._launch
 
         def row(change: Change) -> dict[str, Any]:
             cells = {
@@ -81,21 +81,24 @@ class Impact:
             cells |= _figures("change", change.change, "")
             cells |= _figures("relative", change.relative, "relative_")
             return cells | (
-                _figures("per_cost", change.per_cost, "per_cost_") if found.cost else {}
+                _figures("per_cost", change.per_cost, "per_cost_") if launch.cost else {}
             )
 
-        if found.by is None:
-            return pd.DataFrame(map(row, found.changes))
-        groups = [(found.all_label, found.changes), *((s.label, s.changes) for s in found.segments)]
+        if launch.by is None:
+            return pd.DataFrame(map(row, launch.changes))
+        groups = [
+            (launch.all_label, launch.changes),
+            *((s.label, s.changes) for s in launch.segments),
+        ]
         return pd.DataFrame({"segment": label} | row(x) for label, rows in groups for x in rows)
 
     def summary(self) -> str:
         """What `print` gives, and then the data and the method."""
-        return wording.summary(self._found)
+        return wording.summary(self._launch)
 
     def plot(self) -> alt.LayerChart:
         """Draw each metric's change in percent, with its interval: a forest plot."""
-        return altair_chart(forest(self._found))
+        return altair_chart(forest(self._launch))
 
     def report(
         self, path: str | os.PathLike[str], *, clusters: str | None = None, units: str = "units"
@@ -111,11 +114,11 @@ class Impact:
         units : str
             Your word for the units, in the plural, such as "items".
         """
-        words = replace(self._found.words, units=units)
+        words = replace(self._launch.words, units=units)
         if clusters or words.cluster == "unit":
             words = replace(words, cluster=singular(clusters or units), clusters=clusters or units)
-        found = replace(self._found, words=words)
-        write_memo(path, wording.memo(found, forest(found, with_segments=False)))
+        launch = replace(self._launch, words=words)
+        write_memo(path, wording.memo(launch, forest(launch, with_segments=False)))
 
     def __repr__(self) -> str:
         return str(text.page(self.summary()).short)
@@ -128,7 +131,7 @@ def _grounds(fitted: Fitted) -> Grounds:
     fits = {fit.analysis.names.outcome: fit for fit, *_ in fitted.fits.values()}
     premises = {name: premise for name, fit in fits.items() if (premise := rests_on(fit))}
     # A first jump that is missed cancels from the difference of two policies.
-    one_sided = fitted.question.versus is None and any(f.assumes_no_harm for f in fits.values())
+    one_sided = fitted.asked.versus is None and any(f.assumes_no_harm for f in fits.values())
     estimators, analysis = (
         {name: fit.estimator for name, fit in fits.items()},
         fitted.first.analysis,
@@ -226,20 +229,20 @@ def impact(
         policy, score = score, None
     request, chosen = Request.of_call(locals()), look_up(estimator, beta)
     scale_of(per, 1, 1)  # a wrong one is refused before any work
-    question = ask(df, request, ratios, versus, by)
-    rows = MetricRows.read(df, question, request)
+    asked = ask(df, request, ratios, versus, by)
+    rows = MetricRows.read(df, asked, request)
     fitted = fit_all(rows, chosen)
     valid, changes = all(fits[0].valid for fits in fitted.fits.values()), fitted.changes(per)
-    found = ImpactFindings(
-        question.policy,
-        question.versus,
+    launch = ImpactFindings(
+        asked.policy,
+        asked.versus,
         changes,
-        question.roles.name("by"),
-        list(segments_of(rows, fitted, changes, per)) if question.roles["by"] else [],
+        asked.roles.name("by"),
+        list(segments_of(rows, fitted, changes, per)) if asked.roles["by"] else [],
         replace(Words.of(fitted.first.analysis, per), lower_is_better=False),
         _grounds(fitted),
         tuple(fitted.cautions()),
         valid,
     )
-    warn(found.cautions)
-    return Impact(found)
+    warn(launch.cautions)
+    return Impact(launch)

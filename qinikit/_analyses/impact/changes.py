@@ -19,7 +19,7 @@ from qinikit._core.strata import with_small_strata
 from qinikit._core.weighting import value_of_none
 from qinikit._errors import Caution, QiniError, Unidentified
 from qinikit._inputs.experiment import Experiment
-from qinikit._inputs.metrics import Metric, MetricRows, Question
+from qinikit._inputs.metrics import ImpactRoles, Metric, MetricRows
 from qinikit._progress import progress
 from qinikit.estimators._rule import Estimator
 
@@ -59,8 +59,8 @@ class Paired:
 Key = tuple[str, bool]
 
 
-def _keys(question: Question) -> list[Key]:
-    roles = question.roles
+def _keys(asked: ImpactRoles) -> list[Key]:
+    roles = asked.roles
     return [(code, False) for code in roles["outcome"]] + [(code, True) for code in roles["cost"]]
 
 
@@ -120,7 +120,7 @@ def _known_costs(experiment: Experiment, analysis: CheckedExperiment) -> tuple[f
 class Fitted:
     """Each column's fits of the two policies, on the same clusters."""
 
-    question: Question
+    asked: ImpactRoles
     fits: dict[Key, list[Fit]]
     known_costs: tuple[float, float] | None
 
@@ -134,7 +134,7 @@ class Fitted:
 
     def changes(self, per: Any) -> list[Change]:
         """A row for each metric, and then one for any cost."""
-        paired, roles, scale = self.paired, self.question.roles, self.first.scale(per)
+        paired, roles, scale = self.paired, self.asked.roles, self.first.scale(per)
         cost: Any = self.known_costs and self.known_costs[1] - self.known_costs[0]
         cost_rows = [self._known_cost_row(scale)] if self.known_costs else []
         if roles["cost"]:
@@ -145,7 +145,7 @@ class Fitted:
             cost = paired[key].change
             cost_rows = [replace(self._row(metric, paired[key], [key], scale), is_cost=True)]
         rows = []
-        for metric in self.question.metrics:
+        for metric in self.asked.metrics:
             keys = [(code, False) for code in metric.codes]
             if metric.is_ratio:
                 rows.append(self._ratio_row(metric, keys, *(paired[key] for key in keys)))
@@ -183,7 +183,7 @@ class Fitted:
         relative: Estimate = Undefined.because("the policy in use costs nothing", level)
         if before:
             relative = known_exactly(after / before - 1, level)
-        metric = Metric(self.question.roles.name("expected_cost") or "expected cost", ("",))
+        metric = Metric(self.asked.roles.name("expected_cost") or "expected cost", ("",))
         change = known_exactly((after - before) * scale, level)
         return Change(metric, before * scale, after * scale, change, relative, is_cost=True)
 
@@ -221,7 +221,7 @@ def _per_cost(change: ClusterMeans, cost: ClusterMeans | float | None) -> Estima
 def fit_all(rows: MetricRows, estimator: Estimator | str) -> Fitted:
     """The design is checked once. "auto" chooses for each column, as `value` would."""
     fits: dict[Key, list[Fit]] = {}
-    first, keys, costs = None, _keys(rows.question), None
+    first, keys, costs = None, _keys(rows.asked), None
     for key in progress(keys, len(keys), "Estimating the metrics"):
         experiment = rows.experiment(*key)
         if first is None:
@@ -232,7 +232,7 @@ def fit_all(rows: MetricRows, estimator: Estimator | str) -> Fitted:
         else:
             analysis = _for_column(experiment, first)
         fits[key] = [_identified(analysis, estimator, place) for place in _policies(analysis)]
-    return Fitted(rows.question, fits, costs)
+    return Fitted(rows.asked, fits, costs)
 
 
 def _identified(analysis: CheckedExperiment, estimator: Estimator | str, place: int) -> Fit:
@@ -283,7 +283,7 @@ def _fit_segment(rows: MetricRows, whole: Fitted) -> Fitted:
             for i in _policies(analysis)
         )
         fits[key] = [within_bounds(fit) if of_all.by_auto else fit for fit in each]
-    return Fitted(rows.question, fits, costs)
+    return Fitted(rows.asked, fits, costs)
 
 
 def _unknown(like: Change, reason: str) -> Change:

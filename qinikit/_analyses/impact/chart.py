@@ -21,15 +21,15 @@ def _dot(row: Change, label: str, colour: str) -> dict[str, object]:
     return {"label": label, "colour": colour, "remark": "no percentage"}
 
 
-def forest(found: ImpactFindings, with_segments: bool = True) -> charts.Spec:
+def forest(launch: ImpactFindings, with_segments: bool = True) -> charts.Spec:
     """Each metric's change in percent, and below it that of each segment.
 
     The cost is left out, as its percentage is often so large that it would dwarf the others.
     """
     dots = []
-    for place, row in enumerate(found.metrics):
+    for place, row in enumerate(launch.metrics):
         dots.append(_dot(row, row.metric.title, _ALL))
-        for segment in found.segments if with_segments else []:
+        for segment in launch.segments if with_segments else []:
             label = f"{row.metric.title}: {segment.label}"
             dots.append(_dot(segment.changes[place], label, _SEGMENT))
     data = pd.DataFrame(dots, columns=["label", "colour", "change", "lower", "upper", "remark"])
@@ -61,9 +61,9 @@ def forest(found: ImpactFindings, with_segments: bool = True) -> charts.Spec:
         },
     ]
     title = (
-        re.sub("`(.*?)`", "“\\1”", f"The effect of {switch(found)}") if found.valid else NO_CURVE
+        re.sub("`(.*?)`", "“\\1”", f"The effect of {switch(launch)}") if launch.valid else NO_CURVE
     )
-    level = 100 * found.changes[0].change.level
+    level = 100 * launch.changes[0].change.level
     note = (
         f"The lines are {level:g}% confidence intervals. One that crosses 0 shows no clear change."
     )

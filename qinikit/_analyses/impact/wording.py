@@ -55,17 +55,17 @@ class ImpactFindings:
         return f"all {self.words.clusters}" if taken else "all"
 
 
-def switch(found: ImpactFindings) -> str:
+def switch(launch: ImpactFindings) -> str:
     """Such as "switching from `current` to `new`"."""
-    everyone = f"treating all {found.words.treatable}"
-    if found.versus is None:
-        return everyone if found.policy is None else f"the policy {code(found.policy)}"
-    new = everyone if found.policy is None else code(found.policy)
-    return f"switching from {code(found.versus)} to {new}"
+    everyone = f"treating all {launch.words.treatable}"
+    if launch.versus is None:
+        return everyone if launch.policy is None else f"the policy {code(launch.policy)}"
+    new = everyone if launch.policy is None else code(launch.policy)
+    return f"switching from {code(launch.versus)} to {new}"
 
 
-def _than(found: ImpactFindings) -> str:
-    return "with none treated" if found.versus is None else f"under {code(found.versus)}"
+def _than(launch: ImpactFindings) -> str:
+    return "with none treated" if launch.versus is None else f"under {code(launch.versus)}"
 
 
 def _scale(row: Change, words: Words) -> str:
@@ -94,14 +94,14 @@ def _percent_of(row: Change) -> Estimate | None:
     return row.relative if math.isfinite(row.relative.upper) else None
 
 
-def _main_sentences(found: ImpactFindings) -> list[str]:
-    row, words, what = found.metrics[0], found.words, switch(found)
+def _main_sentences(launch: ImpactFindings) -> list[str]:
+    row, words, what = launch.metrics[0], launch.words, switch(launch)
     name, change = code(row.metric.title), row.change
     if math.isinf(change.upper):
         return [f"These data cannot tell what {what} does to {name}, as its denominator may be 0."]
     if change.lower == change.upper == 0:
         return [f"{capital(what)} does not change {name} in any {words.cluster} of these data."]
-    in_percent = wording.in_percent(_percent_of(row), words, _than(found))
+    in_percent = wording.in_percent(_percent_of(row), words, _than(launch))
     if _is_clear(change):
         return [f"{capital(what)} {_moves(row, words, with_level=True)}.", in_percent]
     estimate = f"{number(change.estimate, change)}{_scale(row, words)} ({interval(change)})"
@@ -113,12 +113,12 @@ def _listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def _other_sentences(found: ImpactFindings) -> list[str]:
+def _other_sentences(launch: ImpactFindings) -> list[str]:
     """What else changes, with any harm first."""
-    first, *others = found.metrics
-    harms = [_moves(row, found.words) for row in others if is_harm(row)]
+    first, *others = launch.metrics
+    harms = [_moves(row, launch.words) for row in others if is_harm(row)]
     rest = [
-        _moves(row, found.words) for row in others if _is_clear(row.change) and not is_harm(row)
+        _moves(row, launch.words) for row in others if _is_clear(row.change) and not is_harm(row)
     ]
     unclear = [code(row.metric.title) for row in others if not _is_clear(row.change)]
     turn = "But it" if _is_clear(first.change) and not is_harm(first) else "It"
@@ -130,21 +130,21 @@ def _other_sentences(found: ImpactFindings) -> list[str]:
     ]
 
 
-def _segment_sentences(found: ImpactFindings) -> list[str]:
+def _segment_sentences(launch: ImpactFindings) -> list[str]:
     """Where the first metric gets worse, though it does not overall. The test allows for the number
     of segments (Bonferroni), as some one of many would seem to by chance."""
-    if is_harm(found.metrics[0]):
+    if is_harm(launch.metrics[0]):
         return []
-    alarm = (1 - found.changes[0].change.level) / max(len(found.segments), 1)
+    alarm = (1 - launch.changes[0].change.level) / max(len(launch.segments), 1)
     return [
-        f"In “{segment.label}”, it {_moves(row, found.words)}."
-        for segment in found.segments
+        f"In “{segment.label}”, it {_moves(row, launch.words)}."
+        for segment in launch.segments
         if is_harm(row := segment.changes[0]) and row.change.p_value < alarm
     ]
 
 
-def _cost_sentences(found: ImpactFindings) -> list[str]:
-    cost, first, words = found.cost, found.metrics[0], found.words
+def _cost_sentences(launch: ImpactFindings) -> list[str]:
+    cost, first, words = launch.cost, launch.metrics[0], launch.words
     if cost is None:
         return []
     if cost.change.lower == cost.change.upper == 0:
@@ -163,10 +163,10 @@ def _cost_sentences(found: ImpactFindings) -> list[str]:
     return lines
 
 
-def _assumptions(found: ImpactFindings) -> list[str]:
-    grounds, lines = found.grounds, []
+def _assumptions(launch: ImpactFindings) -> list[str]:
+    grounds, lines = launch.grounds, []
     for premise in dict.fromkeys(grounds.premises.values()):
-        said = wording.assumes(found.words, premise, grounds.one_sided and bool(premise.ridge))
+        said = wording.assumes(launch.words, premise, grounds.one_sided and bool(premise.ridge))
         names = [code(name) for name, one in grounds.premises.items() if one is premise]
         is_general = len(names) == len(grounds.estimators)
         lines.append(said if is_general else f"For {_listed(names)}, t{said[1:]}")
@@ -195,9 +195,9 @@ def _without_blank_columns(rows: list[dict[str, str]]) -> pd.DataFrame:
     return frame.loc[:, (frame != "").any()]
 
 
-def table(found: ImpactFindings) -> pd.DataFrame:
-    before = "none treated" if found.versus is None else found.versus
-    after = "all treated" if found.policy is None else found.policy
+def table(launch: ImpactFindings) -> pd.DataFrame:
+    before = "none treated" if launch.versus is None else launch.versus
+    after = "all treated" if launch.policy is None else launch.policy
     if len({before, after, "metric", "change", "in percent"}) < 5 or len(before + after) > 26:
         before, after = "before", "after"
 
@@ -212,40 +212,40 @@ def table(found: ImpactFindings) -> pd.DataFrame:
                 after: level(row.policy, row),
             }
             | _change_cells(row)
-            for row in found.changes
+            for row in launch.changes
         ]
     )
 
 
-def segment_table(found: ImpactFindings, first_only: bool = False) -> pd.DataFrame:
-    by = found.by if found.by not in (None, "metric", "change", "in percent") else "segment"
+def segment_table(launch: ImpactFindings, first_only: bool = False) -> pd.DataFrame:
+    by = launch.by if launch.by not in (None, "metric", "change", "in percent") else "segment"
     return _without_blank_columns(
         [
             {str(by): str(segment.label), "metric": row.metric.title} | _change_cells(row)
-            for segment in found.segments
+            for segment in launch.segments
             for row in segment.changes[: 1 if first_only else None]
             if not segment.lacking
         ]
     )
 
 
-def _table_note(found: ImpactFindings) -> str:
-    ratios = [row.metric.is_ratio for row in found.changes]
-    level = f"{100 * found.changes[0].change.level:g}%"
+def _table_note(launch: ImpactFindings) -> str:
+    ratios = [row.metric.is_ratio for row in launch.changes]
+    level = f"{100 * launch.changes[0].change.level:g}%"
     if all(ratios):
         return f"The brackets hold {level} intervals."
     but = ", but for the ratios" if any(ratios) else ""
-    return f"Figures are {found.words.scale}{but}. The brackets hold {level} intervals."
+    return f"Figures are {launch.words.scale}{but}. The brackets hold {level} intervals."
 
 
-def _segment_notes(found: ImpactFindings) -> list[str]:
-    if not found.segments:
+def _segment_notes(launch: ImpactFindings) -> list[str]:
+    if not launch.segments:
         return []
     notes = [
         "The segments were not tested against each other, so a gap between them may be chance."
     ]
-    for segment in found.segments:
-        noun = found.words.clusters if segment.n_clusters > 1 else found.words.cluster
+    for segment in launch.segments:
+        noun = launch.words.clusters if segment.n_clusters > 1 else launch.words.cluster
         label = f"“{segment.label}” ({segment.n_clusters:,} {noun})"
         unknown = [code(row.metric.title) for row in segment.changes if math.isnan(row.policy)]
         if segment.lacking:
@@ -265,31 +265,31 @@ def _method_facts(grounds: Grounds) -> list[tuple[str, str]]:
     return [("Estimator", used if others else only), ("Intervals", tests), *grounds.facts]
 
 
-def summary(found: ImpactFindings) -> text.Text:
-    if not found.valid:
+def summary(launch: ImpactFindings) -> text.Text:
+    if not launch.valid:
         return text.page(
-            text.headline(wording.no_result(found.cautions)),
-            text.facts([("Not valid", str(found.cautions[0]))]),
-            text.facts([*about.warning_facts(found.cautions[1:]), *found.grounds.facts]),
+            text.headline(wording.no_result(launch.cautions)),
+            text.facts([("Not valid", str(launch.cautions[0]))]),
+            text.facts([*about.warning_facts(launch.cautions[1:]), *launch.grounds.facts]),
         )
-    lead = [*_main_sentences(found), *_other_sentences(found), *_segment_sentences(found)]
-    lead += [*_cost_sentences(found), *_assumptions(found)]
-    if found.cautions:
-        lead.append(f"Read the warning{'s' * (len(found.cautions) > 1)} below first.")
+    lead = [*_main_sentences(launch), *_other_sentences(launch), *_segment_sentences(launch)]
+    lead += [*_cost_sentences(launch), *_assumptions(launch)]
+    if launch.cautions:
+        lead.append(f"Read the warning{'s' * (len(launch.cautions) > 1)} below first.")
     return text.page(
         text.headline(*lead),
-        text.table(table(found), _table_note(found), left=True),
-        text.table(segment_table(found), left=True),
-        text.wrapped(_segment_notes(found)),
-        text.facts(about.warning_facts(found.cautions)),
-        text.folded("The data and the method", text.facts(_method_facts(found.grounds))),
+        text.table(table(launch), _table_note(launch), left=True),
+        text.table(segment_table(launch), left=True),
+        text.wrapped(_segment_notes(launch)),
+        text.facts(about.warning_facts(launch.cautions)),
+        text.folded("The data and the method", text.facts(_method_facts(launch.grounds))),
     )
 
 
-def _title(found: ImpactFindings) -> str:
+def _title(launch: ImpactFindings) -> str:
     """What the data support. Whether a gain is worth its cost is the reader's to judge."""
-    first, *others = found.metrics
-    what, name = switch(found), code(first.metric.title)
+    first, *others = launch.metrics
+    what, name = switch(launch), code(first.metric.title)
 
     def moves(rows: list[Change]) -> str:
         verbs = ("increases" if row.change.estimate > 0 else "decreases" for row in rows)
@@ -307,41 +307,41 @@ def _title(found: ImpactFindings) -> str:
         return f"Nothing shows that {what} improves {name}{harm}"
     if harms:
         return f"Weigh a gain against a harm: {what} {moves([first])}, but {moves(harms)}"
-    if _segment_sentences(found):
+    if _segment_sentences(launch):
         return f"{capital(what)} {moves([first])} overall, but does harm in a segment"
     if rises or (first.metric.is_ratio and not first.metric.lower_is_better):
         return f"{capital(what)} {moves([first, *rises])}"
-    worth = ", if it is worth the cost" if found.cost and found.cost.change.upper > 0 else ""
+    worth = ", if it is worth the cost" if launch.cost and launch.cost.change.upper > 0 else ""
     return f"Go ahead{worth}: {what} {moves([first])}"
 
 
-def memo(found: ImpactFindings, chart: charts.Spec) -> Memo:
-    warnings = warnings_for_manager(found.cautions)
-    if not found.valid:
+def memo(launch: ImpactFindings, chart: charts.Spec) -> Memo:
+    warnings = warnings_for_manager(launch.cautions)
+    if not launch.valid:
         why = (
             "The treatment was not assigned as was declared, so there is no figure to act on. Ask "
             "the analyst to find out how it was assigned."
         )
         return Memo("These data cannot support a decision yet", [why], warnings=warnings)
-    rests_on = " ".join(filter(None, _assumptions(found)))
-    independent = f"This assumes only that {found.words.clusters} do not affect each other."
+    rests_on = " ".join(filter(None, _assumptions(launch)))
+    independent = f"This assumes only that {launch.words.clusters} do not affect each other."
     facts = " ".join(
-        f"{name}: {fact.removesuffix('.')}." for name, fact in _method_facts(found.grounds)
+        f"{name}: {fact.removesuffix('.')}." for name, fact in _method_facts(launch.grounds)
     )
     # All the segments' rows would not fit one sheet.
-    crowded = len(found.segments) * len(found.changes) > 16
+    crowded = len(launch.segments) * len(launch.changes) > 16
     return Memo(
-        _title(found),
+        _title(launch),
         brings=[
-            " ".join(filter(None, part(found)))
+            " ".join(filter(None, part(launch)))
             for part in (_main_sentences, _other_sentences, _segment_sentences)
         ],
-        costs=[" ".join(_cost_sentences(found))],
+        costs=[" ".join(_cost_sentences(launch))],
         chart=chart,
-        table_note=_table_note(found),
-        table=table(found).rename(columns=capital),
+        table_note=_table_note(launch),
+        table=table(launch).rename(columns=capital),
         rests_on=rests_on or independent,
         warnings=warnings,
-        for_analyst=[facts, " ".join(_segment_notes(found))],
-        analyst_table=segment_table(found, first_only=crowded) if found.segments else None,
+        for_analyst=[facts, " ".join(_segment_notes(launch))],
+        analyst_table=segment_table(launch, first_only=crowded) if launch.segments else None,
     )

@@ -142,7 +142,7 @@ def learn(
     name = "small boosted trees" if model is None else describe(model)
     facts = [("Regressor", f"{name}; the mean of 3 cross-fits"), *about.data_facts(analysis)]
     cautions, doubt = (
-        [*analysis.names.cautions, *analysis.verdict.doubts],
+        [*analysis.names.cautions, *analysis.verdict.suspicions],
         _doubt(learned, analysis),
     )
     warn([*cautions, doubt] if doubt else cautions)
