@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from qinikit import _limits
+from qinikit._arrays import Floats
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.curve import check_dense
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import FEW_CLUSTERS, Intervals
 from qinikit._errors import Caution, QiniError, listing
+from qinikit._inputs.screening import CODE_FOR_MISSING, COUNTS_AS_WEIGHTS, PLACEHOLDER_ID
 from qinikit._partitions import summed
 from qinikit._support import ESTIMATORS, Option, check
 from qinikit.designs._assignment import Assignment
@@ -17,6 +19,10 @@ from qinikit.estimators._rule import Estimator
 
 #: With fewer untreated clusters than this, the regression has only its prior for treating none.
 FEW_UNTREATED = 5
+#: An outcome has a long tail if its largest 1% hold this share of its sum of squares.
+_MIN_TAIL_SHARE = 1 / 3
+#: These faults in the input make a few clusters carry the weight, and more data would not help.
+_SPOIL_THE_SUPPORT = (PLACEHOLDER_ID, COUNTS_AS_WEIGHTS, CODE_FOR_MISSING)
 NEXT_EXPERIMENT = (
     "Next time, let each cluster draw its own treated share, from none to all; qinikit.plan says "
     "how many it takes."
@@ -83,7 +89,9 @@ def why_unidentified(analysis: CheckedExperiment, estimator: Estimator) -> str:
             "Whole clusters were treated, so none shows what treating only some of its units "
             "does. These data give the gain of treating all, and the whole curve of a score that "
             f"is the same for all units of a cluster. {naive} gives the rest, by assuming "
-            f"that units do not affect each other. {NEXT_EXPERIMENT}"
+            "that units do not affect each other. To find the design and the number of clusters "
+            "that would show it, give these rows to qinikit.plan as a pilot, with the fraction= "
+            "that you care about."
         )
     certain = [
         size
@@ -145,12 +153,11 @@ def _extrapolates(fit: Fit) -> bool:
 
 def cautions_of(fit: Fit) -> tuple[Caution, ...]:
     analysis = fit.analysis
-    design = analysis.verdict_on(fit.estimator, fit.responses[0].centred_by_size).cautions(
-        fit.estimator.order == 0
-    )
+    verdict = analysis.verdict_on(fit.estimator, fit.responses[0].centred_by_size)
+    design = verdict.cautions(fit.estimator.order == 0)
     if not fit.valid:  # all else would follow from this, or contradict it
-        return (*design, *analysis.names.cautions)
-    found = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
+        return (*design, *(c for c in analysis.names.cautions if c != verdict.misread))
+    cautions = [*analysis.names.cautions, *design, *support_cautions(fit, fit.gain.intervals)]
     if (units := fit.gain.sampling.units) < FEW_CLUSTERS:
         finding = (
             f"Too few units carry the weight: a few of {analysis.names.unit!r} are in so many "
@@ -158,15 +165,42 @@ def cautions_of(fit: Fit) -> tuple[Caution, ...]:
             "can still miss."
         )
         advice = "Next time, randomise the most shown units anew in each cluster."
-        found.append(Caution("few units", finding, advice))
+        cautions.append(Caution("few units", finding, advice))
     if _extrapolates(fit):
         finding = (
             "The design leaves hardly any cluster wholly untreated, so these data do not show what "
             "treating none does. Every gain is extrapolated to it, and the intervals allow only "
             "for curvature about as large as the effect or bend that was seen."
         )
-        found.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
-    return tuple(found)
+        cautions.append(Caution("extrapolated", finding, "Next time, hold some clusters out."))
+    return tuple(cautions)
+
+
+@summed
+def _tails(assignment: Assignment) -> Floats:
+    """(2, 2): for the column's values above 0 and below it, the sum of their squares and that of
+    the most extreme 1% of them.
+    """
+    y, names = assignment.experiment.outcome, assignment.experiment.names
+    y = y[y != 0] * (-1 if names.outcome.startswith("-") else 1)
+    sums = np.zeros((2, 2))
+    for row, squares in zip(sums, (y[y > 0] ** 2, y[y < 0] ** 2), strict=True):
+        top = len(squares) // 100
+        row[:] = squares.sum(), np.partition(squares, -top)[-top:].sum() if top else 0
+    return sums
+
+
+def _cap_advice(analysis: CheckedExperiment) -> str:
+    """How to cap the outcome, if a long upper tail is what makes it noisy."""
+    (above, top), (below, _) = _tails(analysis.assignment)
+    if top <= _MIN_TAIL_SHARE * (above + below) or below > top / 2:
+        return ""
+    words, test = ("above 0", ">") if below else ("not 0", "!=")
+    return (
+        f"If they are real, you can cap the outcome y at a quantile of its values that are "
+        f"{words}: y.clip(upper=y[y {test} 0].quantile(0.99)). That changes the question, as "
+        "any gain above the cap is left out."
+    )
 
 
 def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
@@ -189,9 +223,14 @@ def support_cautions(fit: Fit, intervals: Intervals) -> list[Caution]:
             "so the intervals were widened."
         )
         plain = f"The ranges were widened, because {cause}."
+        if any(caution.kind in _SPOIL_THE_SUPPORT for caution in names.cautions):
+            return [Caution(kind, finding, "Check the warning about the input first.", plain=plain)]
         call = {"estimator": "auto"} if high else {}
         return [Caution(kind, finding, advice, plain=plain, call=call)]
 
+    if not high and not intervals.poor_overlap and (advice := _cap_advice(analysis)):
+        outcome = names.outcome.removeprefix("-")
+        return widened("long tail", f"a few extreme values of {outcome!r} carry the weight", advice)
     if not intervals.mostly_too_few:
         look = (
             f"Look for outliers in the clusters' totals of {names.outcome!r}. If they are real, it"

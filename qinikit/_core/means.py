@@ -54,7 +54,6 @@ class Source:
     one_event: Any = 0.0  # what one more event of a rare outcome could add
     #: Makes the terms that each cluster would have if it held one such event.
     make_event_terms: Callable[[], Terms] | None = None
-    offset: float = 0.0  # what the clusters with no eligible unit add
 
     @cached_property
     def event_terms(self) -> Terms:
@@ -62,9 +61,28 @@ class Source:
         return self.make_event_terms()
 
     @cached_property
-    def thin(self) -> Bools:
+    def _event_points(self) -> dict[int, Terms]:
+        return {}
+
+    def weighted_event_terms(self, assignment: Assignment, weights: Weights) -> Terms:
+        """Those of one point are kept, for all clusters, as a ratio asks for them many times."""
+        used = np.flatnonzero(np.atleast_2d(weights).any(axis=0))
+        if not np.ndim(weights) or len(used) > 1:
+            return weighted_terms(assignment, self.event_terms, weights)
+        point = int(used.sum())
+        if point not in self._event_points:
+            one = 1.0 * (np.arange(len(self.exact)) == point)[None]
+            self._event_points[point] = weighted_terms(assignment, self.event_terms, one)
+        return weighted_terms(
+            assignment, self._event_points[point], np.asarray(weights)[:, [point]]
+        )
+
+    def thin(self, sampling: Sampling) -> Bools:
         """Where so few clusters count that two estimates could agree in all of them by chance."""
-        return effective_clusters(self.sums) < FEW_CLUSTERS
+        se = np.sqrt(sampling.variance(self.sums))
+        few_events = se < np.sqrt(FEW_CLUSTERS) * self.one_event
+        few_terms = effective_clusters(self.sums) < FEW_CLUSTERS
+        return (few_terms | few_events | (self.overlap_bias_bound > se / 2)) & ~self.exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +112,7 @@ class ClusterMeans:
     fractions: Floats | None = None  # where the figures are a curve's points
     bounded: bool = False  # whether its intervals stop at what is possible; the paper's do not
     tails: TailShape | None = None  # where they were judged on other figures
+    offset: Any = 0.0  # a known amount that is added to the mean of the terms
     #: Where they are known already: the sums behind each figure, and those behind their area.
     known_sums: tuple[Sums, Sums] | None = None
 
@@ -105,8 +124,15 @@ class ClusterMeans:
         parts = (Part(part.source, _chained(weights, part.weights)) for part in self.parts)
         terms = weighted_terms(self.assignment, self.terms, weights)
         fractions = None if np.ndim(weights) else self.fractions
+        offset = weigh(weights, np.broadcast_to(self.offset, self.n_figures))
         return ClusterMeans(
-            self.assignment, self.sampling, terms, tuple(parts), fractions, self.bounded
+            self.assignment,
+            self.sampling,
+            terms,
+            tuple(parts),
+            fractions,
+            self.bounded,
+            offset=offset,
         )
 
     def __rmul__(self, factor: float) -> ClusterMeans:
@@ -126,6 +152,7 @@ class ClusterMeans:
             self.parts + tuple(Part(p.source, factor * p.weights) for p in other.parts),
             self.fractions,
             self.bounded and other.bounded,
+            offset=self.offset + factor * other.offset,
         )
 
     def __add__(self, other: ClusterMeans) -> ClusterMeans:
@@ -184,7 +211,9 @@ class ClusterMeans:
     def exact(self) -> Bools:
         """Where a figure is 0 by construction, as when two estimates agree in every cluster."""
         estimated = _in_any(part.size(~part.source.exact) for part in self.parts)
-        thin = _in_any(part.size(part.source.thin & ~part.source.exact) for part in self.parts)
+        if not (self._cancelled & estimated).any():
+            return ~estimated
+        thin = _in_any(part.size(part.source.thin(self.sampling)) for part in self.parts)
         return ~estimated | (self._cancelled & ~thin)
 
     def _by_response(self) -> Iterable[list[Part]]:
@@ -193,10 +222,14 @@ class ClusterMeans:
 
     def _overlap_bias_bound(self) -> Any:
         """Two fits of one response fail to see the same clusters, so their bounds do not add."""
-        return sum(
-            np.max([part.size(part.source.overlap_bias_bound) for part in parts], axis=0)
-            for parts in self._by_response()
-        )
+
+        def largest(parts: list[Part]) -> Floats:
+            sizes = [np.abs(part.weights) for part in parts]
+            if np.ndim(sizes[0]) and all(np.array_equal(size, sizes[0]) for size in sizes):
+                return sizes[0] @ np.max([p.source.overlap_bias_bound for p in parts], axis=0)
+            return np.max([part.size(part.source.overlap_bias_bound) for part in parts], axis=0)
+
+        return sum(map(largest, self._by_response()))
 
     def _one_event(self) -> Floats:
         return np.max([self._one_event_of(parts) for parts in self._by_response()], axis=0)
@@ -207,7 +240,7 @@ class ClusterMeans:
         cancels = len(parts) > 1 or np.min(parts[0].weights) < 0
         if not cancels or any(part.source.make_event_terms is None for part in parts):
             return largest
-        each = (weighted_terms(self.assignment, p.source.event_terms, p.weights) for p in parts)
+        each = (part.source.weighted_event_terms(self.assignment, part.weights) for part in parts)
         powers = _even_powers(reduce(lambda a, b: difference(a, b, -1.0), each))
         return heavy_weight(powers) / self.sampling.n
 
@@ -235,10 +268,9 @@ class ClusterMeans:
         refuse_overflow(self._sums[0])
         sums, uncertain = self.sums, ~self.exact & self.identified
         tails = self.tails or TailShape.of(sums, self._sums[1], self.sampling)
-        offset = sum(part.of_none * part.source.offset for part in self.parts)
         known = np.where(self.identified, 1, np.nan)
         return Intervals(
-            unclipped=known * (sums.total / self.sampling.n + offset),
+            unclipped=known * (sums.total / self.sampling.n + self.offset),
             se=known * np.sqrt(self.sampling.variance(sums)),
             sampling=self.sampling,
             uncertain=uncertain,
@@ -292,6 +324,14 @@ def _even_powers(terms: Terms) -> Floats:
         return np.sum([[x.sum(axis=1), np.einsum("fn,fn->f", x, x)] for x in squares], axis=0)
 
 
+def linearised_ratio(numerator: ClusterMeans, denominator: ClusterMeans) -> ClusterMeans:
+    """A ratio as a mean of its clusters' influences, so that it can be differenced (the delta
+    method). The denominator must be clearly other than 0."""
+    top, bottom = (float(x.intervals.unclipped[0]) for x in (numerator, denominator))
+    influences = (1 / bottom) * (numerator - (top / bottom) * denominator)
+    return replace(influences, offset=influences.offset + top / bottom, bounded=False)
+
+
 def ratio(
     numerator: ClusterMeans, denominator: ClusterMeans, stretch: tuple[float, float] = (1, 1)
 ) -> Estimate:
@@ -325,8 +365,8 @@ def ratio(
         intervals = replace(gaps, tails=numerator.intervals.tails).intervals
         margins = intervals.margins * np.array(stretch)[:, None] / abs(bottom.estimate)
         down, up = margins if bottom.estimate > 0 else margins[::-1]
-        found = [_meeting(probes, margin, side) for side, margin in enumerate((down, up))]
-        settled, ends = np.allclose(found, ends, rtol=1e-4, atol=0), np.array(found)
+        meetings = [_meeting(probes, margin, side) for side, margin in enumerate((down, up))]
+        settled, ends = np.allclose(meetings, ends, rtol=1e-4, atol=0), np.array(meetings)
         if settled or not ends.all():
             break
     se = float(intervals.se[1]) / abs(bottom.estimate)

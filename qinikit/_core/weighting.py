@@ -12,13 +12,14 @@ from qinikit._core.bias import MissedShapes, missed_shapes
 from qinikit._core.fit import Cuts, Fit, cut_at
 from qinikit._core.intervals import heavy_weight, refuse_overflow
 from qinikit._core.means import ClusterMeans, Part, Source, figure_and_area_sums
-from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
+from qinikit._core.overlap import never_drawn, overlap_bias_bound, rare_draws
 from qinikit._core.ranking import Axis
 from qinikit._core.responses import Response
 from qinikit._core.terms import (
     AtRandom,
     LaidOut,
     Layout,
+    OnePolicy,
     TermIncrements,
     TermMatrix,
     Terms,
@@ -60,7 +61,7 @@ def sum_terms(
     layout, at_random, y = terms.layout, isinstance(terms, AtRandom), response.values
     sums: dict[str, Any] = {
         "terms": figure_and_area_sums(assignment, terms, layout.fractions),
-        "overlap": unseen_outcome(assignment, estimator, y, layout, n_clusters),
+        "overlap": overlap_bias_bound(assignment, estimator, y, layout, n_clusters),
         "rare draws": rare_draws(assignment, y, layout, estimator.order == 0, at_random),
     }
     by_coins = not (assignment.policy_trial or assignment.several_arms)
@@ -141,8 +142,8 @@ def attach_intervals(
         (analysis.possible,) * 2 if response.role == "outcome" else ((0, np.inf), (0, 0)),
     )
     if response.prior:
-        gains, _, units = sums["missed"]
-        source = replace(source, missed=MissedShapes(response.prior, gains / units))
+        gains, origin, units = sums["missed"]
+        source = replace(source, missed=MissedShapes(response.prior, gains / units, origin / units))
     if "weights" in sums:
         one_event = heavy_weight(sums["weights"]) * response.rare_event / n
         source = replace(source, one_event=one_event * ~exact)
@@ -170,23 +171,23 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
         overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
         possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
         is_gain=False,
-        offset=analysis.names.left_out.outcome / analysis.weight * (response.role == "outcome"),
     )
-    if response.prior:
-        _, origin, units = sums["missed"]
-        source = replace(source, missed=MissedShapes(response.prior, origin[None] / units))
+    if shapes := of_gain.missed:
+        source = replace(source, missed=replace(shapes, missed=shapes.at_origin[None]))
     if "weights" in sums:
         source = replace(source, one_event=heavy_weight(sums["weights"]) * response.rare_event / n)
     if of_gain.make_event_terms:
         source = replace(source, make_event_terms=partial(_origin_events, assignment, of_gain))
     means = ClusterMeans(assignment, gain.sampling, terms, (Part(source),), bounded=gain.bounded)
-    return replace(means, known_sums=(source.sums, source.sums))
+    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
+    idle = analysis.names.left_out.outcome / analysis.weight if response.role == "outcome" else 0.0
+    return replace(means, offset=idle, known_sums=(source.sums, source.sums))
 
 
 @per_partition
 def _origin_terms(assignment: Assignment, terms: Terms, response: Response | None = None) -> Terms:
     """Each cluster's term under treating none, and the prediction that its response had lost."""
-    assert isinstance(terms, TermIncrements)
+    assert isinstance(terms, TermIncrements | OnePolicy)
     experiment = assignment.experiment
     values: Floats = np.zeros(experiment.n_clusters)
     if response is not None:
@@ -211,14 +212,14 @@ def _origin_sums(
 ) -> dict[str, Any]:
     sums: dict[str, Any] = {
         "terms": term_sums(assignment, terms),
-        "overlap": unseen_outcome(assignment, estimator, response.values, layout, n_clusters)[0],
+        "overlap": overlap_bias_bound(assignment, estimator, response.values, layout, n_clusters)[
+            0
+        ],
         "rare draws": rare_draws(assignment, response.values, layout, estimator.order == 0),
         "unidentified": 0.0,
     }
     if assignment.may_not_identify:
         sums["unidentified"] = _unidentified(assignment, layout, estimator, False)[0]
-    if response.prior:
-        sums["missed"] = missed_shapes(assignment, layout, response.prior)
     if response.rare_event and not (assignment.policy_trial or assignment.several_arms):
         experiment = assignment.experiment
         chance = np.where(experiment.treated, np.inf, 1 - assignment.propensity)

@@ -43,6 +43,9 @@ class Arms:
             f"labels are {listing(sorted(self.labels, key=str))}."
         )
 
+    def has(self, label: Any) -> bool:
+        return _place(label, self.labels) is not None
+
     def of(self, column: Column) -> Ints | Bools:
         if self.labels == (0, 1) and column.labels is None:
             return column.values == 1
@@ -131,6 +134,10 @@ def name_arms(name: str, labels: Sequence[Any], treated: Any, control: Any, many
     return Arms((base, *first, *(arm for arm in arms if not any(arm is x for x in (base, *first)))))
 
 
+def names_a_control(label: Any) -> bool:
+    return spell(label) == 0 or str(label).strip().casefold() in _CONTROL
+
+
 def _plain_control(name: str, arms: list[Any]) -> Any:
     if {spell(arm) for arm in arms} == {0, 1}:
         return min(arms, key=spell)
@@ -187,6 +194,8 @@ def read_policy_in(arms: Arms, column: Column, of_arms: bool, is_test: bool) -> 
 
     `of_arms`: it bears the treatment's name. `is_test`: it is `s > 0` or the like.
     """
+    if arms.labels == (0, 1) and column.labels is None and column.values.dtype == bool:
+        return column.values
     codes, labels = _coded(column)
     own = [plain_label(arm) for arm in arms.labels]
     named = [own.index(key) if key in own else None for key in map(plain_label, labels)]

@@ -1,27 +1,37 @@
 """What a curve has found, as data. Sentences, tables, captions and reports only format these."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from qinikit._analyses.about import Words
 from qinikit._analyses.curve.assumptions import (
+    SAME_ROWS,
+    Z_ROW_CONTRADICTED,
     Gap,
     Row,
     assumptions,
     gain_at,
+    ipw_on_totals,
     r_squared,
     safe_fit,
+    takes_rows_as_given,
     variance_kept,
 )
-from qinikit._analyses.curve.decision import Decision, at_fractions
+from qinikit._analyses.curve.decision import Decision, at_fractions, paired_difference
+from qinikit._arrays import Floats
 from qinikit._core.analysis import CheckedExperiment
 from qinikit._core.cautions import why_unidentified
+from qinikit._core.estimate import fit_at
 from qinikit._core.fit import Fit
 from qinikit._core.intervals import Estimate, normal_quantile
+from qinikit._core.means import ClusterMeans
 from qinikit._errors import Caution
+from qinikit._limits import MAX_DENSE_POINTS
 from qinikit.estimators._additive import ADDITIVE
 from qinikit.estimators._ipw import IPW
 from qinikit.estimators._naive import NAIVE
@@ -31,6 +41,9 @@ from qinikit.estimators._rule import Estimator
 _SCARCE = 0.02
 #: An interval counts as uneven if one side is longer than the other by this share.
 _UNEVEN = 0.1
+#: One policy is said to cost more than another if it does by this share.
+_DEARER = 0.02
+_AnyEstimate = TypeVar("_AnyEstimate", bound=Estimate)
 
 
 class Verdict(Enum):
@@ -67,10 +80,27 @@ class PolicyFinding:
     #: On a curve of steps, the cheapest policy that the given budget does not pay for.
     unaffordable: Decision | None = None
     whole_curve: bool = True  # whether the design can show every point
+    relative: Estimate | None = None  # the gain over the outcome with none treated, if it has one
+    per_cost: Estimate | None = None
+    #: Where the figure takes it that the treatment adds no rows: the one that does not.
+    on_totals: Decision | None = None
+    #: Where no design was declared: the treatment, and the lowest and highest share that had it.
+    undeclared: tuple[str, float, float] | None = None
 
     @property
     def premise(self) -> str:
         return "" if self.rests_on is None else self.rests_on.premise
+
+    @property
+    def rows_matter(self) -> bool:
+        """Whether the figure lies outside the interval that lets the treatment add rows."""
+        other = self.on_totals
+        return other is not None and not other.lower <= self.decision.estimate <= other.upper
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether the data speak against the premise, so that the figure must not stand alone."""
+        return self.contradicted or self.rows_matter
 
 
 @dataclass(frozen=True)
@@ -83,6 +113,8 @@ class Assumed:
     gap: Gap | None
     used: bool
     contradicted: bool
+    #: Where on the curve it is contradicted: the fraction, and any number of slots.
+    differs_at: tuple[float, int | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -114,6 +146,7 @@ class CurveSummary:
     analysis: CheckedExperiment  # only to describe the experiment
     #: The largest count of `Counts`, where the curve ranks all clusters together and goes past it.
     cap: int | None = None
+    backwards: str | None = None  # the score, if it ranks clearly worse than chance
 
     @property
     def unsettled(self) -> bool:
@@ -130,6 +163,9 @@ class Method:
     beta_rule: str | None  # the rule that chose β
     has_cost: bool
     analysis: CheckedExperiment
+    shape_sizes: tuple[float, ...] | None = None  # τ of each group, for a penalised estimator
+    one_sided: bool = False
+    same_rows: bool = False  # whether it takes each cluster's number of rows as given
 
 
 @dataclass(frozen=True)
@@ -159,7 +195,9 @@ def rests_on(fit: Fit) -> Estimator | None:
     if analysis.largest == 1 and not analysis.names.eligible:
         return NAIVE
     exact = estimator.order >= analysis.largest or analysis.assignment.assigns_whole_policies
-    return None if exact and not estimator.by_unit else estimator
+    if exact and not estimator.by_unit:
+        return SAME_ROWS if takes_rows_as_given(fit) else None
+    return estimator
 
 
 def _holds_anything(fit: Fit, gain: Estimate, scale: float) -> bool:
@@ -188,13 +226,20 @@ def is_uneven(gain: Estimate) -> bool:
     return abs(up - down) > _UNEVEN * min(up, down)
 
 
+def _if_it_agrees(ratio: Estimate | None, gain: Estimate) -> Estimate | None:
+    """A ratio is worth a sentence if it is bounded, and as sure of its sign as the gain is."""
+    if ratio is None or not math.isfinite(ratio.upper - ratio.lower):
+        return None
+    return ratio if ratio.includes_zero == gain.includes_zero else None
+
+
 def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> PolicyFinding:
     """If `checked`, other estimators are run on the same rows, to test this one's premise."""
     analysis, scale = fit.analysis, fit.scale(words.per)
     verdict = _verdict(fit, decision, scale)
     constant = analysis.same_total if verdict is Verdict.SAME_TOTAL else analysis.same_outcome
     unknown = verdict is Verdict.NOT_IDENTIFIED
-    found = PolicyFinding(
+    finding = PolicyFinding(
         decision,
         verdict,
         words,
@@ -209,8 +254,22 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         one_sided=fit.assumes_no_harm and is_uneven(decision),
         whole_curve=bool(fit.gain.identified.all()),
     )
-    if not checked or fit.by_auto or not is_estimated(verdict):
-        return found
+    if not is_estimated(verdict):
+        return finding
+    finding = replace(finding, undeclared=undeclared_design(analysis))
+    if not (checked and analysis.reachable):
+        return finding
+    # Over a cost that may be a saving, a gain would read as a loss.
+    spends = decision.cost is not None and decision.cost.lower > 0
+    finding = replace(
+        finding,
+        relative=_if_it_agrees(decision.relative, decision),
+        per_cost=_if_it_agrees(decision.per_cost, decision) if spends else None,
+    )
+    if finding.rests_on is SAME_ROWS and (totals := ipw_on_totals(fit)):
+        finding = replace(finding, on_totals=gain_at(totals, decision.fraction, scale))
+    if fit.by_auto:
+        return finding
     contradicted = any(row.used and row.contradicted for row in assumptions(fit))
     safer = None
     has_rivals = fit.estimator is ADDITIVE and analysis.largest > 1 and analysis.reachable
@@ -219,7 +278,14 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         outside = not decision.lower <= other.estimate <= decision.upper
         differs = contradicted or outside or other.includes_zero != decision.includes_zero
         safer = other if differs and not math.isnan(other.estimate) else None
-    return replace(found, contradicted=contradicted, safer=safer)
+    return replace(finding, contradicted=contradicted, safer=safer)
+
+
+def undeclared_design(analysis: CheckedExperiment) -> tuple[str, float, float] | None:
+    assignment = analysis.assignment
+    if not assignment.estimated or assignment.designs:
+        return None
+    return analysis.names.treatment, *analysis.propensities
 
 
 def is_estimated(verdict: Verdict) -> bool:
@@ -246,18 +312,45 @@ def _too_few_match(gain: Decision) -> bool:
 def _assumed(fit: Fit, row: Row, fraction: float, scale: float) -> Assumed:
     estimator, analysis = row.estimator, fit.analysis
     call = {"estimator": estimator.name}
-    if analysis.size_responds:  # the rows then centre by cluster, which no argument asks for
-        pass
+    if analysis.size_responds or (row.fit and not row.fit.analysis.centre_by_size):
+        pass  # the row is centred by the mean total, which no argument asks for
     elif not (estimator.ridge or analysis.has_model or (row.used and not fit.augmented)):
         call["model"] = "mean"
     gain, gap = None if row.fit is None else gain_at(row.fit, fraction, scale), row.gap
     if gain is not None and math.isnan(gain.estimate):
         gain, gap = None, Gap.NOT_IDENTIFIED
-    elif gain is not None and estimator is IPW and not row.used and _too_few_match(gain):
+    elif gain is not None and estimator.name == IPW.name and not row.used and _too_few_match(gain):
         gain, gap = None, Gap.FEW_MATCHES
     elif gain is not None and not row.used and _holds_anything(fit, gain, scale):
         gain, gap = None, Gap.UNBOUNDED
-    return Assumed(estimator, call, gain, gap, row.used, row.contradicted)
+    place = None
+    if row.differs_at is not None and analysis.names.ranked_by == "score":
+        standard = fit.fractions if fit.stepwise else np.linspace(0, 1, analysis.default_points + 1)
+        place = float(standard[row.differs_at]), row.differs_at if fit.slots else None
+    return Assumed(estimator, call, gain, gap, row.used, row.contradicted, place)
+
+
+def _ranks_backwards(fit: Fit) -> bool:
+    """Whether the score ranks units clearly worse than chance, as a rank or a risk may."""
+    analysis, gain = fit.analysis, fit.gain
+    has_baseline = analysis.in_memory and not fit.cuts.axis.arms and gain.identified.all()
+    if not (has_baseline and 2 < gain.n_figures <= MAX_DENSE_POINTS + 1):
+        return False
+
+    if fit.cost is not None:  # a score that puts cheap units first may be the best for the money
+        gains, costs = gain.intervals.mean, fit.budget
+        area = np.diff(costs) @ (gains[1:] + gains[:-1]) / 2
+        if costs[-1] > 0 and area >= gains[-1] * costs[-1] / 2:
+            return False
+
+    def clearly_below(other: ClusterMeans) -> bool:
+        intervals = (gain.integral - other).intervals
+        return bool(intervals.mean[0] < 0 and intervals.z_scores()[0] > Z_ROW_CONTRADICTED)
+
+    # The baseline takes a pass, and lies above the straight line unless treatments help each other.
+    return clearly_below(fit.fractions[-1].item() / 2 * gain[-1]) and clearly_below(
+        fit_at(analysis, fit.estimator, fit.responses[:1], fit.cuts, at_random=True).gain.integral
+    )
 
 
 def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
@@ -274,16 +367,16 @@ def _stronger(fit: Fit, rows: tuple[Assumed, ...]) -> Assumed | None:
 
 def _shortfall(analysis: CheckedExperiment) -> Shortfall:
     shares = {share for design in analysis.assignment.designs for share in design.shares}
-    found = Shortfall(None, None, analysis.n_clusters, has_shares=False)
+    shortfall = Shortfall(None, None, analysis.n_clusters, has_shares=False)
     if analysis.largest == 1 or analysis.assignment.assigns_whole_policies:
-        return found
+        return shortfall
     varied = any(len(design.shares) > 1 for design in analysis.assignment.designs)
     if varied and not analysis.request.slots and (min(shares) > 0 or max(shares) < 1):
         has_shares = analysis.names.saturation is not None
-        return replace(found, shares=(min(shares), max(shares)), has_shares=has_shares)
+        return replace(shortfall, shares=(min(shares), max(shares)), has_shares=has_shares)
     if analysis.untreated_clusters < _SCARCE * analysis.n_clusters:
-        return replace(found, untreated=analysis.untreated_clusters)
-    return found
+        return replace(shortfall, untreated=analysis.untreated_clusters)
+    return shortfall
 
 
 def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) -> CurveSummary:
@@ -303,43 +396,76 @@ def answer(fit: Fit, fraction: float | None = None, words: Words | None = None) 
             stronger = _stronger(fit, rows)
     point = int(abs(fit.fractions - fraction).argmin())
     widened = bool(fit.gain.intervals.widened[max(point, 1)]) and not constant
-    shape = widened, fit.augmented, not fit.gain.identified.all()
+    shape: tuple[bool, bool, bool] = widened, fit.augmented, not fit.gain.identified.all()
     most = analysis.assignment.max_treated
     goes_past = most < analysis.largest and not fit.slots and reading.name is None
     cap = int(most) if goes_past else None
-    return CurveSummary(reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap)
+    backwards = fit.score_name if is_estimated(reading.verdict) and _ranks_backwards(fit) else None
+    return CurveSummary(
+        reading, rows, stronger, shortfall, *shape, fit.cautions, analysis, cap, backwards
+    )
 
 
-def allowing_for(picks: int, gain: Decision, most: float) -> Decision:
-    """The interval that holds although this gain was the best of `picks` (Bonferroni).
+def widened_for(
+    picks: int, level: float, most: float, gain: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """The ends that hold although a gain was the best of `picks` (Bonferroni).
 
-    It stops at ±`most`, the largest possible gain.
+    They stop at ±`most`, the largest possible gain.
     """
-    stretch = normal_quantile(1 - (1 - gain.level) / picks) / normal_quantile(gain.level)
-    lower, upper = (gain.estimate + stretch * (x - gain.estimate) for x in (gain.lower, gain.upper))
-    lower, upper = max(lower, min(-most, gain.lower)), min(upper, max(most, gain.upper))
-    return gain if picks == 1 else replace(gain, lower=lower, upper=upper)
+    stretch = normal_quantile(1 - (1 - level) / picks) / normal_quantile(level)
+    low, high = (gain + stretch * (x - gain) for x in (lower, upper))
+    return np.maximum(low, np.minimum(-most, lower)), np.minimum(high, np.maximum(most, upper))
+
+
+def allowing_for(picks: int, gain: _AnyEstimate, most: float) -> _AnyEstimate:
+    """The same estimate, with the interval of `widened_for`."""
+    if picks == 1:
+        return gain
+    figures = np.array([[gain.estimate], [gain.lower], [gain.upper]])
+    lower, upper = widened_for(picks, gain.level, most, *figures)
+    return replace(gain, lower=lower.item(), upper=upper.item())
+
+
+def smaller_and_better(decision: Decision, steps: Sequence[Decision]) -> Decision | None:
+    """The best of the steps that treat fewer units, if it gains clearly more than the decision."""
+    smaller = [
+        s for s in steps if s.fraction < decision.fraction and s.estimate > decision.estimate
+    ]
+    if not smaller:
+        return None
+    best = max(smaller, key=lambda step: step.estimate)
+    gap = allowing_for(len(steps), paired_difference(best, decision)[0], math.inf)
+    return best if gap.lower > 0 else None
+
+
+def costs_more(first: Decision, second: Decision) -> bool:
+    return first.budget - second.budget > _DEARER * abs(second.budget)
 
 
 def method_of(fit: Fit) -> Method:
     rule = None if fit.choice is None else fit.choice.rule
-    return Method(fit.estimator, fit.reason, rule, fit.cost is not None, fit.analysis)
+    prior = fit.responses[0].prior
+    sizes = prior.sizes if prior else None
+    same_rows = fit.analysis.sizes_vary and rests_on(fit) is not None
+    assumed = sizes, fit.assumes_no_harm, same_rows
+    return Method(fit.estimator, fit.reason, rule, fit.cost is not None, fit.analysis, *assumed)
 
 
 def augmentation_of(fit: Fit) -> Augmentation | None:
     """None where there is nothing to say."""
     analysis, response = fit.analysis, fit.responses[0]
-    found = Augmentation(response.model, analysis.request.folds)
+    augmentation = Augmentation(response.model, analysis.request.folds)
     constant = analysis.same_total is not None or analysis.same_outcome is not None
     if constant or (response.prior and response.model == "mean"):
         return None
     if not analysis.in_memory:
-        return found if fit.augmented else None
+        return augmentation if fit.augmented else None
     kept = variance_kept(fit)
     if fit.augmented:
-        return replace(found, variance_kept=kept, r_squared=r_squared(fit))
+        return replace(augmentation, variance_kept=kept, r_squared=r_squared(fit))
     worthwhile = kept < 0.5 and not fit.gain.intervals.poor_overlap
-    return replace(found, variance_kept=kept) if worthwhile else None
+    return replace(augmentation, variance_kept=kept) if worthwhile else None
 
 
 class Lead(Enum):
@@ -351,7 +477,7 @@ class Lead(Enum):
 
 @dataclass(frozen=True)
 class Contest:
-    """How the score with the largest area stands against the others."""
+    """How the leading score stands against the others."""
 
     lead: Lead
     best: str
@@ -375,6 +501,22 @@ def contest(fits: Mapping[str, Fit]) -> Contest:
         if not gap.p_value < alarm:
             return Contest(Lead.UNCLEAR, best, name, len(fits))
     return Contest(Lead.CLEAR, best, others[0][0], len(fits))
+
+
+def contest_at(decisions: Mapping[str, Decision]) -> tuple[Contest, Estimate]:
+    """The contest at one place, and the paired difference. The largest gain comes first."""
+    (best, first), *others = decisions.items()
+    gaps, pairs = {}, math.comb(len(decisions), 2)
+    for name, rival in others:
+        gap = gaps[name] = allowing_for(pairs, paired_difference(first, rival)[0], math.inf)
+        if not math.isfinite(gap.upper):
+            return Contest(Lead.NOT_IDENTIFIED, best, name, len(decisions)), gap
+        if max(gap.se, abs(gap.estimate)) <= 1e-9 * first.se:
+            return Contest(Lead.SAME, best, name, len(decisions)), gap
+        if gap.includes_zero:
+            return Contest(Lead.UNCLEAR, best, name, len(decisions)), gap
+    runner_up = others[0][0]
+    return Contest(Lead.CLEAR, best, runner_up, len(decisions)), gaps[runner_up]
 
 
 def most_trusted(fits: Mapping[str, Fit]) -> str:
