@@ -61,7 +61,7 @@ def test_the_widening_for_skew_follows_the_plain_formula():
     w, y = rng.integers(0, 2, 5_000), rng.poisson(0.5, 5_000) * 1.0  # many clusters are all 0
     y[w.argmax()] = 60
     df = pd.DataFrame({"w": w, "y": y, "s": 0})
-    with pytest.warns(QiniWarning, match="outliers in the clusters' totals of 'y'"):
+    with pytest.warns(QiniWarning, match="extreme.*'y'"):
         curve = df.qini("y ~ treat(w) + score(s)", propensity=0.5)
     end, z = curve.at(fraction=1), stats.norm.ppf(0.975)
     skew = stats.skew(y * (4 * w - 2)) / np.sqrt(len(y))
