@@ -35,7 +35,16 @@ MOST_POSITIONS = 100
 #: A screen up to this many pixels wide gets the narrow layout of each chart.
 PHONE = 640
 MARK = ".qinikit-site"
-REFERENCE = ["glossary", "api", "output", "impact", "designs", "estimators", "formula", "input"]
+REFERENCE = [
+    "glossary",
+    "api",
+    "output",
+    "impact",
+    "designs",
+    "estimators",
+    "formula",
+    "input",
+]
 
 
 def raw(markup):
