@@ -54,6 +54,8 @@ class Source:
     one_event: Any = 0.0  # what one more event of a rare outcome could add
     #: Makes the terms that each cluster would have if it held one such event.
     make_event_terms: Callable[[], Terms] | None = None
+    #: What the clusters with no eligible unit, which have no terms, add to a value's variance.
+    idle_variance: float = 0.0
 
     @cached_property
     def event_terms(self) -> Terms:
@@ -231,6 +233,14 @@ class ClusterMeans:
 
         return sum(map(largest, self._by_response()))
 
+    def _idle_variance(self) -> Any:
+        values = ([p for p in parts if p.source.idle_variance] for parts in self._by_response())
+        return sum(
+            sum(part.of_none for part in parts) ** 2 * parts[0].source.idle_variance
+            for parts in values
+            if parts
+        )
+
     def _one_event(self) -> Floats:
         return np.max([self._one_event_of(parts) for parts in self._by_response()], axis=0)
 
@@ -271,7 +281,7 @@ class ClusterMeans:
         known = np.where(self.identified, 1, np.nan)
         return Intervals(
             unclipped=known * (sums.total / self.sampling.n + self.offset),
-            se=known * np.sqrt(self.sampling.variance(sums)),
+            se=known * np.sqrt(self.sampling.variance(sums) + self._idle_variance()),
             sampling=self.sampling,
             uncertain=uncertain,
             allowances=self.bias.allowances * uncertain,

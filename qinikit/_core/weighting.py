@@ -26,6 +26,7 @@ from qinikit._core.terms import (
     take_steps,
 )
 from qinikit._core.variance import term_sums
+from qinikit._inputs.experiment import LeftOut
 from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
@@ -163,6 +164,8 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
     terms = _origin_terms(assignment, gain.terms, response)
     sums = _origin_sums(assignment, fit.estimator, response, fit.cuts.layout, terms, n)
     undrawn = never_drawn(sums["rare draws"], len(fit.fractions))[0, -1] / n
+    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
+    idle = analysis.names.left_out if response.role == "outcome" else LeftOut()
     source = Source(
         of_gain.response,
         sums["terms"],
@@ -171,6 +174,7 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
         overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
         possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
         is_gain=False,
+        idle_variance=idle.variance / analysis.weight**2,
     )
     if shapes := of_gain.missed:
         source = replace(source, missed=replace(shapes, missed=shapes.at_origin[None]))
@@ -179,9 +183,7 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
     if of_gain.make_event_terms:
         source = replace(source, make_event_terms=partial(_origin_events, assignment, of_gain))
     means = ClusterMeans(assignment, gain.sampling, terms, (Part(source),), bounded=gain.bounded)
-    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
-    idle = analysis.names.left_out.outcome / analysis.weight if response.role == "outcome" else 0.0
-    return replace(means, offset=idle, known_sums=(source.sums, source.sums))
+    return replace(means, offset=idle.outcome / analysis.weight, known_sums=(source.sums,) * 2)
 
 
 @per_partition

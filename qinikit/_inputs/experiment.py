@@ -28,6 +28,7 @@ class LeftOut:
     clusters: float = 0.0
     units: float = 0.0
     outcome: float = 0.0
+    variance: float = 0.0  # of that sum of their outcomes
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,10 @@ def with_ineligible(
     own, y = cluster[kept], y / sizes[cluster] if names.cluster_outcome else y
     spilled = np.bincount(cluster, y * ~may)[own] / n_eligible[own]
     w = floats(rows.columns[roles["weights"][0]])[idle] if roles["weights"] else np.ones(len(idle))
-    left_out = LeftOut(*(float(np.sum(w * x)) for x in (1 / sizes[cluster[idle]], 1, y[idle])))
+    share = 1 / sizes[cluster[idle]]
+    n_idle, units, outcome = (float(np.sum(w * x)) for x in (share, 1, y[idle]))
+    deviations = np.bincount(cluster[idle], w * (y[idle] - share * outcome / (n_idle or 1)))
+    left_out = LeftOut(n_idle, units, outcome, float(deviations @ deviations))
     note = (
         "Eligible",
         f"{len(kept):,} of {len(may):,} units ({names.eligible}); fractions are of those",

@@ -184,3 +184,16 @@ def test_two_policies_that_no_cluster_matches_are_not_taken_to_be_equal():
     both = df.qini.compare(ROLES, score=["s", "other"], design=design, estimator="ipw")
     gap = both.at(0.5).iloc[0]
     assert gap["difference"] == gap["se"] == 0 and gap["upper"] > 10
+
+
+def test_clusters_with_no_eligible_unit_add_their_noise_to_a_value_and_none_to_a_gain():
+    df = shop().assign(e=lambda rows: rows["c"] % 2, new=lambda rows: rows["s"] > 0.5)
+    df["w"] *= df["e"]
+    noise = np.random.default_rng(1).normal(0, 30, len(df)) * (1 - df["e"])
+    quiet, noisy = (
+        df.assign(y=y * df["e"] + extra).qini.value(ROLES, policy="new", eligible="e", model="mean")
+        for y, extra in ((df["y"], 0), (df["y"], noise))
+    )
+    added = noise.groupby(df["c"]).sum()[::2].var(ddof=0) * 500 / 1_000**2
+    assert noisy.value.se**2 - quiet.value.se**2 == pytest.approx(added)
+    assert noisy.gain == quiet.gain
