@@ -22,6 +22,7 @@ from qinikit._analyses.curve.findings import contest, most_trusted
 from qinikit._analyses.curve.frames import axis_titles, curve_frame, estimate_row, truth_frame
 from qinikit._analyses.curve.report import write_report
 from qinikit._core.analysis import analyse
+from qinikit._core.cautions import unidentified_cautions
 from qinikit._core.curve import difference_cautions, pointwise_difference
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
@@ -177,6 +178,7 @@ class Comparison:
             gains = {"first_gain": first.estimate, "second_gain": second.estimate}
             rows.append(row | {"p_value": gap.p_value} | gains)
             cautions += self._widened(intervals, a, b)
+            cautions += unidentified_cautions(self._fits[b], gap.estimate)
         warn(cautions)
         return pd.DataFrame(rows)
 

@@ -59,13 +59,8 @@ class CheckedExperiment:
             self.same_outcome = None
         enough = self.has_outcome and self.n_clusters >= _ENOUGH_TO_AGREE
         self.same_total = _only(facts["total range"]) if enough else None
-        #: The range of a cluster's mean total: finite only if the column is 0 or 1.
-        self.possible = (-np.inf, np.inf)
-        if self.has_outcome and (not facts["not 0 or 1"] or not facts["not 0 or -1"]):
-            most = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
-            self.possible = (-most, 0.0) if facts["not 0 or 1"] else (0.0, most)
-        #: The largest gain that the outcome makes possible.
-        self.most_gain = self.possible[1] - self.possible[0]
+        #: What an event adds, if the column is 0 or 1: 1, or −1 with a leading minus; or else 0.
+        self._event = self.has_outcome and (not facts["not 0 or 1"]) - (not facts["not 0 or -1"])
         #: Choices and tests use this grid, so that they do not depend on n_points.
         self.default_points = self.request.slots or min(DEFAULT_POINTS, self.n_units)
         self.n_points = self.request.n_points or self.default_points
@@ -126,6 +121,22 @@ class CheckedExperiment:
     def size_responds(self) -> bool:
         """If so, centring by size would take away the effect that comes through the size."""
         return self.verdict.size is not None
+
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The range of a cluster's mean total. It is finite only for a column of 0 and 1."""
+        if not self._event:
+            return -np.inf, np.inf
+        most = 1.0 if self.names.cluster_outcome else self.unit_weight / self.weight
+        may_add_rows = self.size_responds or (self.sizes_vary and not self.centre_by_size)
+        if may_add_rows and not self.names.cluster_outcome:
+            most = np.inf
+        return (0.0, most) if self._event > 0 else (-most, 0.0)
+
+    @property
+    def most_gain(self) -> float:
+        """The largest gain that the outcome makes possible."""
+        return self.possible[1] - self.possible[0]
 
     @property
     def sizes_vary(self) -> bool:

@@ -1,6 +1,7 @@
 """What to refuse before a fit, and what to warn of after it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -141,6 +142,14 @@ def why_unidentified(analysis: CheckedExperiment, estimator: Estimator) -> str:
         '"additive"'
         + ("." if most < math.inf else "; df.qini.spillover compares the shares themselves.")
     )
+
+
+def unidentified_cautions(fit: Fit, figures: Any) -> list[Caution]:
+    """Why a table has figures that are NaN, if it has any."""
+    if not np.isnan(figures).any() or not fit.analysis.assignment.may_not_identify:
+        return []
+    why = why_unidentified(fit.analysis, fit.estimator)
+    return [Caution("not identified", "The design cannot show the figures that are NaN.", why)]
 
 
 def _extrapolates(fit: Fit) -> bool:

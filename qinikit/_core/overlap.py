@@ -16,7 +16,7 @@ from qinikit.estimators._rule import Estimator
 
 #: Clusters are unseen if fewer than this many of them, and of all rarer ones, should match.
 FEW_MATCHES = 10
-#: A chance of a match above 2 to the minus this gives an ordinary weight.
+#: In bits: a match probability above 1/16 never counts as rare.
 FAIR_ODDS = 4
 
 
@@ -55,7 +55,8 @@ def overlap_bias_bound(
         rarity = np.minimum(bits, 200).astype(np.intp)
         matches = worth * np.bincount(rarity, np.exp2(-bits))
         too_rare = np.cumsum(matches[::-1])[::-1] < FEW_MATCHES
-        if matches.sum() > FEW_CLUSTERS:  # a small stratum is no rarity, if its odds are fair
+        # Fair odds are no rarity among many clusters, nor where Student's t counts the strata.
+        if matches.sum() > FEW_CLUSTERS or experiment.small_strata is not None:
             too_rare[:FAIR_ODDS] = False
         rare = clusters[too_rare[rarity]]
         return float(bounds()[rare].sum()) if len(rare) else 0.0

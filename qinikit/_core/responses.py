@@ -101,7 +101,9 @@ def residuals(analysis: CheckedExperiment, estimator: Estimator, centred: bool) 
             folds = cluster_folds(experiment, request.folds, request.seed)
             centring = less_fold_means(experiment, plain, by_unit, folds, request.folds)
         known[key] = [_with_rarity(analysis, *each) for each in zip(roles, centring, strict=True)]
-    if analysis.same_outcome or (analysis.same_total is not None and not by_unit):
+    # A column of ones counts the rows, which the treatment may change.
+    same_outcome = analysis.same_outcome and (by_size or not analysis.sizes_vary)
+    if same_outcome or (analysis.same_total is not None and not by_unit):
         outcome, *cost = known[key]  # centring would leave rounding behind, or the sizes' noise
         return [replace(outcome, values=_zeros(experiment), rare_event=0.0, constant=True), *cost]
     return known[key]

@@ -186,6 +186,8 @@ class MetricRows:
         else:
             rows = rows.with_outcome(code)
         roles = _of_one(asked.roles, code, "cost")
+        others = [one for one in asked.roles["outcome"] if one != code]
+        roles = replace(roles, specs={**roles.specs, "metrics": [*others]})
         experiment = experiment_from(self.named, rows, roles, request, self.arms)
         scores, names = list(experiment.scores), list(experiment.names.scores)
         if asked.policy is None:

@@ -214,7 +214,9 @@ def read_expected_costs(
             )
         return values
 
-    offered = sorted({a for score in scores for a in (score if isinstance(score, dict) else [1])})
+    offered = sorted(
+        {a for score in scores for a in (score if isinstance(score, dict) else [1])} or [1]
+    )
     if not isinstance(spec, dict):
         return dict.fromkeys(offered, read(spec))
     spec = {label: part for label, part in spec.items() if arms.code(label, "expected_cost=")}

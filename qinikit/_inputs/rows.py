@@ -171,15 +171,21 @@ _OPTIONAL = ("outcome", "cost", "covariates")
 def _without(gaps: dict[str, Bools], rows: Rows, roles: Roles, request: Request) -> Rows:
     columns, missing = rows.columns, request.missing
     cluster, may_be_total = cluster_codes(rows, roles), request.outcome_per is None
-    cause = blanks.cause_of(
-        blanks.Blanks(gaps, columns, rows.outcome, roles, cluster, may_be_total)
+    # Of several outcomes, one that has blanks comes first.
+    outcomes = sorted(
+        roles["outcome"], key=lambda code: rows.with_outcome(code).outcome not in gaps
     )
+    outcome, roles = (
+        rows.with_outcome(outcomes[0]).outcome,
+        replace(roles, specs={**roles.specs, "outcome": [*outcomes]}),
+    )
+    cause = blanks.cause_of(blanks.Blanks(gaps, columns, outcome, roles, cluster, may_be_total))
     if missing == "raise":
         counts = {columns[code].name: int(gap.sum()) for code, gap in gaps.items()}
         raise Missing(counts, cause.fix if cause else blanks.DROP)
     cautions = (cause.caution,) if cause and cause.likely else ()
     dropped = np.logical_or.reduce(list(gaps.values()))
-    incomplete = dropped, gaps.get(rows.outcome, np.zeros(len(dropped), bool))
+    incomplete = dropped, gaps.get(outcome, np.zeros(len(dropped), bool))
     whole = 0
     if missing == "drop_clusters" and roles["cluster"]:
         unlabelled = [gaps[code] for code in roles["cluster"] if code in gaps]

@@ -66,7 +66,12 @@ class Values:
 
 def _ids_spelt_two_ways(values: Values) -> Iterator[Caution]:
     """Labels that differ only in case, outer spaces or type, or as 12, 12.0 and 0012 do."""
-    for role, noun in (("cluster", "clusters"), ("unit", "units"), ("strata", "strata")):
+    for role, noun in (
+        ("cluster", "clusters"),
+        ("unit", "units"),
+        ("strata", "strata"),
+        ("by", "segments"),
+    ):
         for column in values.columns(role):
             if column.labels is None or not (twins := _twins(column.labels)):
                 continue
@@ -164,7 +169,10 @@ def _counts_as_weights(values: Values) -> Iterator[Caution]:
     # Matched pairs have one row for each arm by design.
     keys += [c for c in values.columns("strata") if 2 * len(pd.unique(c.values)) < len(c.values)]
     groups = pd.DataFrame({place: key.values[some] for place, key in enumerate(keys)})
-    with_outcome = groups.assign(outcome=values.outcome[some])
+    # With several metrics, the rows were grouped by them all.
+    others = (values.rows.columns[code] for code in (*values.roles["metrics"], *values.roles["by"]))
+    metrics = {f"metric {place}": other.values[some] for place, other in enumerate(others)}
+    with_outcome = groups.assign(outcome=values.outcome[some], **metrics)
     one_row_each, coarse = not groups.duplicated().any(), 2 * groups.nunique().max() <= len(some)
     named_so = _COUNT_NAME.fullmatch(name) or (
         _SIZE_NAME.fullmatch(name) and coarse and not with_outcome.duplicated().any()

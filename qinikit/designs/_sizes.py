@@ -24,6 +24,9 @@ SIZES = "sizes do not follow the treatment"
 SIZES_RESPOND = "The treatment may change how many rows a cluster has"
 #: Beyond this many standard errors there is a warning. The check itself fails at p < 0.0001.
 _Z_WARNING = 3
+_LOST_ROWS = (
+    "First check that no arm lost rows, as to a fault in logging: no estimate survives that."
+)
 _OTHER_CAUSE = (
     "If instead larger clusters had another chance of treatment, pass what set it as strata=."
 )
@@ -43,7 +46,8 @@ class SizeResponse:
     def caution(self, spared: bool) -> Caution:
         if spared:
             more = "The gain includes what comes through that, as it compares clusters' totals."
-            advice = f'Read it per cluster, and not with per="unit". {_OTHER_CAUSE}'
+            read = 'Then read the gain per cluster, and not with per="unit".'
+            advice = f"{_LOST_ROWS} {read} {_OTHER_CAUSE}"
             return Caution("size responds", f"{self.finding} {more}", advice)
         more = "This result takes that number as given, so it can miss what comes through it."
         return Caution("size responds", f"{self.finding} {more}", self.check.advice, call=self.call)
@@ -80,7 +84,7 @@ def size_response(assignment: Assignment) -> SizeResponse | None:
     if spares == "none":
         advice = _by_draw(assignment)
     coins_fit = Check("", wald[0] / math.sqrt(wald[1] or 1), "")
-    check = Check(SIZES, z, seen, advice=f"{advice} {_OTHER_CAUSE}")
+    check = Check(SIZES, z, seen, advice=f"{_LOST_ROWS} {advice} {_OTHER_CAUSE}")
     return SizeResponse(check, spares, not coins_fit.fails)
 
 

@@ -267,3 +267,57 @@ def test_a_segment_that_loses_is_named_though_the_whole_gains():
     shown = re.search(rf"In “Chile”, it decreases `orders` by ({NUMBER})", flat(found))
     assert_figures(shown.groups(), -found.to_frame()["change"][1])
     assert "In “Peru”" not in flat(found) and "harm in a segment" in report_text(found)[:120]
+
+
+def users(more_sessions):
+    rng = np.random.default_rng(2)
+    w, pre = rng.random(10_000) < 0.5, rng.random(10_000)
+    c = np.repeat(np.arange(10_000), 1 + rng.poisson(2 + more_sessions * w))
+    return pd.DataFrame({"c": c, "w": w[c], "pre": pre[c], "one": 1, "y": rng.poisson(3, len(c))})
+
+
+@small_data
+@pytest.mark.parametrize("more_sessions", [0.05, 0.4])
+@pytest.mark.parametrize("covariate", ["", " + pre"])
+def test_a_column_of_ones_counts_the_sessions_that_the_treatment_adds(more_sessions, covariate):
+    df = users(more_sessions)
+    found = df.qini.impact(f"cbind(y, one) ~ {PLAIN}{covariate}", design=WholeClusters(0.5))
+    means = df.groupby(["w", "c"])[["y", "one"]].sum().groupby("w").mean()
+    assert found.to_frame()[["versus", "policy"]].to_numpy() == pytest.approx(means.T, rel=0.003)
+    assert "assumes" not in repr(found)
+    assert ("lost rows" in flat(found)) == ("Warning" in repr(found))
+
+
+def test_where_sizes_make_totals_noisy_it_says_what_narrows_the_interval():
+    df, how = users(0), {"design": WholeClusters(0.5)}
+    plain = df.qini.impact(f"y ~ {PLAIN}", **how)
+    assert 'cannot add rows, pass model="mean"' in flat(plain)
+    by_size = df.qini.impact(f"y ~ {PLAIN}", model="mean", **how)
+    df["rows"] = df.groupby("c")["one"].transform("sum")
+    assert "number of rows as a covariate" in flat(df.qini.impact(f"y ~ {PLAIN} + pre", **how))
+    for narrow in by_size, df.qini.impact(f"y ~ {PLAIN} + pre + rows", **how):
+        row = narrow.to_frame().iloc[0]
+        assert (
+            row["lower"] < 0 < row["upper"] < row["lower"] + 0.7 * np.ptp(plain.to_frame()[CHANGE])
+        )
+
+
+@small_data
+def test_the_input_checks_see_every_metric_and_the_segments():
+    df = shop().assign(back=lambda rows: rows["returned"].where(rows["returned"] > 0))
+    with pytest.raises(QiniError, match=r"fillna\(0\)"):
+        df.qini.impact(f"cbind(orders, back) ~ {PLAIN}")
+    gaps = df.assign(x=df["x"].where(df["c"] > 99))
+    dropped = gaps.qini.impact(f"cbind(orders, x) ~ {PLAIN}", missing="drop_rows")
+    assert "300 rows lacked some value, and are left out of every metric" in flat(dropped)
+    spelt = df.assign(land=df["land"].mask(df["c"] % 4 == 0, "peru "))
+    assert "different segments" in flat(spelt.qini.impact(f"orders ~ {PLAIN} + by(land)"))
+
+
+@small_data
+def test_treating_all_has_its_known_cost_and_treating_none_costs_nothing():
+    df = shop(900)
+    known = df.qini.impact(f"orders ~ {PLAIN}", expected_cost=2).to_frame().iloc[-1]
+    paid = df.qini.impact(f"orders ~ {ROLES}").to_frame().iloc[-1]
+    assert (known["versus"], known["policy"], paid["versus"]) == (0, 6, 0)
+    assert paid["policy"] == pytest.approx(paid["change"])

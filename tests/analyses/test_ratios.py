@@ -113,9 +113,9 @@ def test_bins_follow_slots_and_a_trials_steps_and_say_what_whole_clusters_cannot
     df["w"] = trial.assign(df, "c", score="s")["treated"]
     assert df.qini(FORMULA, design=trial, estimator="auto").bins()["fraction"].tolist() == [0.25, 1]
     df["w"] = WholeClusters(0.5).assign(df, "c")["treated"]
-    assert (
-        df.qini(FORMULA, design=WholeClusters(0.5), estimator="auto").bins(4)["gain"].isna().all()
-    )
+    with pytest.warns(qinikit.QiniWarning, match="NaN. Whole clusters"):
+        bins = df.qini(FORMULA, design=WholeClusters(0.5), estimator="auto").bins(4)
+    assert bins["gain"].isna().all()
 
 
 def test_two_curves_at_one_place_have_the_paired_difference_of_the_plain_formula():

@@ -83,3 +83,19 @@ def test_a_few_large_strata_lose_their_own_means_in_memory_and_on_dask():
     apart = level.assign(y=level["y"] + 50 * level["g"])
     assert_same(level.qini(FORMULA, **how), apart.qini(FORMULA, **how))
     assert_same(apart.qini(FORMULA, **how), dd.from_pandas(apart, 4).qini(FORMULA, **how))
+
+
+def test_a_plan_counts_a_covariate_within_the_pairs():
+    df = trial(200).assign(y=lambda rows: rows["y"] + rows["x"])
+    pilot, design = df.assign(y=df["y"] - 0.3 * df["w"]), WHOLE["design"]
+    plan = qinikit.plan(pilot, "y ~ cluster(c) + strata(block) + x", designs=[design])
+    planned = plan.to_frame().query("estimator == 'ipw' and fraction == 1")["se"].item()
+    assert planned == pytest.approx(df.qini(BLOCKS + " + x", **WHOLE).at(1).se, rel=0.1)
+
+
+@pytest.mark.parametrize("n_pairs", [8, 15])
+def test_a_few_pairs_are_about_as_precise_as_a_t_test(n_pairs):
+    trials = [trial(n_pairs, seed=seed) for seed in range(20)]
+    ends = [df.qini(BLOCKS, **WHOLE).at(1, per="unit") for df in trials]
+    by_t = np.mean([np.ptp(t_test(df)[1:]) for df in trials])
+    assert 1 <= np.mean([end.upper - end.lower for end in ends]) / by_t < 1.3

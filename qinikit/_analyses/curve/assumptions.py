@@ -62,7 +62,7 @@ def takes_rows_as_given(fit: Fit) -> bool:
     """Whether cluster IPW would miss a gain that comes through more rows, such as more sessions."""
     analysis = fit.analysis
     by_size = fit.responses[0].centred_by_size or not analysis.allows_added_rows
-    return by_size and analysis.sizes_vary and not fit.responses[0].constant
+    return by_size and analysis.sizes_vary and analysis.same_total is None
 
 
 def ipw_on_totals(fit: Fit) -> Fit | None:

@@ -29,6 +29,7 @@ from qinikit._analyses.curve.frames import (
 from qinikit._analyses.curve.report import write_report
 from qinikit._analyses.curve.sensitivity import Sensitivity
 from qinikit._core.analysis import check_design
+from qinikit._core.cautions import unidentified_cautions
 from qinikit._core.curve import Band
 from qinikit._core.estimate import estimate
 from qinikit._core.fit import Fit
@@ -277,7 +278,9 @@ class QiniCurve:
         """
         if not self.valid:
             warn(self._fit.cautions[:1])
-        return bin_frame(self._fit, n_bins)
+        frame = bin_frame(self._fit, n_bins)
+        warn(unidentified_cautions(self._fit, frame["gain"]))
+        return frame
 
     @documented(like=bins)
     def plot_bins(self, n_bins: int = 10) -> alt.LayerChart:

@@ -285,6 +285,12 @@ def undeclared_design(analysis: CheckedExperiment) -> tuple[str, float, float] |
     assignment = analysis.assignment
     if not assignment.estimated or assignment.designs:
         return None
+    if assignment.several_arms and assignment.chances is not None:  # each arm has its own share
+        return (
+            analysis.names.treatment,
+            float(assignment.chances.min()),
+            float(assignment.chances.max()),
+        )
     return analysis.names.treatment, *analysis.propensities
 
 

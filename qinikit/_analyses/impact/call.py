@@ -136,8 +136,17 @@ def _grounds(fitted: Fitted) -> Grounds:
         {name: fit.estimator for name, fit in fits.items()},
         fitted.first.analysis,
     )
+    by_size = 'pass model="mean"'
+    if analysis.has_model:
+        by_size = "add each one's number of rows as a covariate"
     return Grounds(
-        estimators, premises, one_sided, undeclared_design(analysis), about.data_facts(analysis)
+        estimators,
+        premises,
+        one_sided,
+        undeclared_design(analysis),
+        about.data_facts(analysis),
+        analysis.names.dropped[1],
+        by_size if fitted.sizes_add_noise else "",
     )
 
 

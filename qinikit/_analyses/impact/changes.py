@@ -22,6 +22,7 @@ from qinikit._inputs.experiment import Experiment
 from qinikit._inputs.metrics import ImpactRoles, Metric, MetricRows
 from qinikit._progress import progress
 from qinikit.estimators._rule import Estimator
+from qinikit.estimators._tuning import MAX_IPW_SE_RATIO
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,9 @@ def _for_policies(experiment: Experiment) -> Experiment:
 def _prepared(analysis: CheckedExperiment, like: CheckedExperiment | None) -> CheckedExperiment:
     """All columns of the same rows share the policies' layouts."""
     analysis.keep_zero_clusters = True
+    asked_for_mean = analysis.augmented and not analysis.has_model
     # Whole clusters are compared as an A/B test compares them, so that the treatment may add rows.
-    analysis.centre_by_size = analysis.augmented or not analysis.assignment.whole_clusters
+    analysis.centre_by_size = asked_for_mean or not analysis.assignment.whole_clusters
     if like is not None:
         vars(analysis).update({"axes": like.axes, known_cuts.__name__: known_cuts(like)})
     return analysis
@@ -100,8 +102,11 @@ def _for_segment(experiment: Experiment, whole: CheckedExperiment) -> CheckedExp
     return _prepared(replace(whole, assignment=assignment), None)
 
 
-def _paired(fits: list[Fit]) -> Paired:
+def _paired(fits: list[Fit], is_cost: bool) -> Paired:
     none, (gain, *in_use) = value_of_none(fits[0]), (fit.gain[-1] for fit in fits)
+    experiment = fits[0].analysis.experiment
+    if is_cost and not in_use and not experiment.outcome[~experiment.treated].any():
+        none = 0 * gain  # the control spends nothing
     if not in_use:
         return Paired(none, gain + none, gain)
     return Paired(in_use[0] + none, gain + none, gain - in_use[0])
@@ -126,7 +131,7 @@ class Fitted:
 
     @cached_property
     def paired(self) -> dict[Key, Paired]:
-        return {key: _paired(fits) for key, fits in self.fits.items()}
+        return {key: _paired(fits, is_cost=key[1]) for key, fits in self.fits.items()}
 
     @property
     def first(self) -> Fit:
@@ -157,10 +162,12 @@ class Fitted:
     def _row(self, metric: Metric, paired: Paired, keys: list[Key], scale: float) -> Change:
         analyses = [self.fits[key][0].analysis for key in keys]
         signed = min(analyses, key=lambda analysis: analysis.never_negative)
-        values = (x.estimate(scale).estimate for x in (paired.versus, paired.policy))
+        before, after = (x.estimate(scale).estimate for x in (paired.versus, paired.policy))
+        # Noise can put both levels too low. No level of such a column is below 0.
+        lift = max(0, -before, -after) if signed.never_negative else 0
         change, widened = paired.change.estimate(scale), bool(paired.change.intervals.widened[0])
         relative = percentage(paired.change, paired.versus, signed)
-        return Change(metric, next(values), next(values), change, relative, widened=widened)
+        return Change(metric, before + lift, after + lift, change, relative, widened=widened)
 
     def _ratio_row(self, metric: Metric, keys: list[Key], top: Paired, bottom: Paired) -> Change:
         """By the delta method, which needs a denominator that is clearly not 0."""
@@ -186,6 +193,19 @@ class Fitted:
         metric = Metric(self.asked.roles.name("expected_cost") or "expected cost", ("",))
         change = known_exactly((after - before) * scale, level)
         return Change(metric, before * scale, after * scale, change, relative, is_cost=True)
+
+    @property
+    def sizes_add_noise(self) -> bool:
+        """Whether most of the first metric's noise comes from comparing totals of unequal sizes."""
+        analysis = self.first.analysis
+        if analysis.centre_by_size or analysis.size_responds or not analysis.sizes_vary:
+            return False
+        totals, rows = (
+            analysis.experiment.totals(analysis.experiment.outcome),
+            analysis.experiment.row_counts,
+        )
+        by_size = np.var(totals - rows * totals.sum() / rows.sum())
+        return bool(0 < MAX_IPW_SE_RATIO**2 * by_size < np.var(totals))
 
     def cautions(self) -> list[Caution]:
         """Those that hold for one column alone say which."""

@@ -26,6 +26,8 @@ class Grounds:
     one_sided: bool
     undeclared: tuple[str, float, float] | None
     facts: list[tuple[str, str]]
+    dropped: int  # rows, for missing values
+    by_size: str  # how to allow for the clusters' sizes, where that would narrow the intervals much
 
 
 @dataclass(frozen=True)
@@ -257,6 +259,20 @@ def _segment_notes(launch: ImpactFindings) -> list[str]:
     return notes
 
 
+def _data_notes(launch: ImpactFindings) -> list[str]:
+    grounds, words, notes = launch.grounds, launch.words, []
+    if grounds.dropped:
+        notes.append(
+            f"{grounds.dropped:,} rows lacked some value, and are left out of every metric."
+        )
+    if grounds.by_size:
+        notes.append(
+            f"The {words.clusters} differ much in size, which makes their totals noisy. If the "
+            f"treatment cannot add rows, {grounds.by_size} for narrower intervals."
+        )
+    return notes
+
+
 def _method_facts(grounds: Grounds) -> list[tuple[str, str]]:
     titles = {name: estimator.title for name, estimator in grounds.estimators.items()}
     used = ", ".join(f"{title} for {code(name)}" for name, title in titles.items())
@@ -280,7 +296,7 @@ def summary(launch: ImpactFindings) -> text.Text:
         text.headline(*lead),
         text.table(table(launch), _table_note(launch), left=True),
         text.table(segment_table(launch), left=True),
-        text.wrapped(_segment_notes(launch)),
+        text.wrapped([*_segment_notes(launch), *_data_notes(launch)]),
         text.facts(about.warning_facts(launch.cautions)),
         text.folded("The data and the method", text.facts(_method_facts(launch.grounds))),
     )
@@ -342,6 +358,6 @@ def memo(launch: ImpactFindings, chart: charts.Spec) -> Memo:
         table=table(launch).rename(columns=capital),
         rests_on=rests_on or independent,
         warnings=warnings,
-        for_analyst=[facts, " ".join(_segment_notes(launch))],
+        for_analyst=[facts, " ".join([*_segment_notes(launch), *_data_notes(launch)])],
         analyst_table=segment_table(launch, first_only=crowded) if launch.segments else None,
     )

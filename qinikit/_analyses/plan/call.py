@@ -77,17 +77,23 @@ def read_pilot(df: Any, request: Request, correlation: float) -> Pilot:
     if roles["strata"]:
         codes = code_clusters([rows.columns[code] for code in roles["strata"]])[0]
         stratum = one_per_cluster(codes, cluster)
+    predictors = np.zeros((len(sizes), 0))
     if rows.terms:  # as augmentation would predict a cluster's total, and each unit's outcome
         x = np.transpose(list(covariate_columns(rows.terms, rows.columns, roles.scope)[0].values()))
         x = np.where(np.isnan(x), np.nanmean(x, axis=0), x)  # of units that are not eligible
         means = np.transpose([np.bincount(cluster, column) / sizes for column in x.T])
-        variance = _unexplained(totals, np.column_stack([means, sizes]))
+        predictors = np.column_stack([means, sizes])
+        variance = _unexplained(totals, predictors)
         within = np.bincount(cluster, _unexplained(y, x)).astype(float)
     if stratum is not None:  # as the analysis would, by `_core/strata.py`
-        count = np.bincount(stratum)[stratum]
-        left = totals - np.bincount(stratum, totals)[stratum] / count
-        in_stratum = np.where(count > 1, left**2 * count / np.maximum(count - 1, 1), variance)
-        in_stratum = min(in_stratum, variance, key=np.sum)  # covariates may explain more
+        count, both = (
+            np.bincount(stratum)[stratum],
+            pd.DataFrame(np.column_stack([totals, predictors])),
+        )
+        left = (both - both.groupby(stratum).transform("mean")).to_numpy()
+        varying = left[:, 1:][:, left[:, 1:].std(axis=0) > 1e-9 * np.abs(predictors).max(axis=0)]
+        squares = _unexplained(left[:, 0], varying) if varying.size else left[:, 0] ** 2
+        in_stratum = np.where(count > 1, squares * count / np.maximum(count - 1, 1), variance)
         if is_small(count, len(sizes)).mean() > 0.5:
             paired = in_stratum
         else:
