@@ -1,11 +1,14 @@
 """The exercises of lessons 13 to 17."""
 
 from functools import cache, partial
+from math import comb
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from qinikit._analyses.curve.call import qini
+from qinikit._analyses.impact.call import impact
 from qinikit._analyses.learn.call import split
 from qinikit._analyses.value import value
 from qinikit._arrays import Floats
@@ -54,6 +57,23 @@ def _line_through_a_threshold(chances: Floats) -> float:
     return float(10 * np.polyfit(k, 0.1 * (k >= 3), 1, w=np.sqrt(chances))[0])
 
 
+def _both_kinds() -> float:
+    """What four discounts at random add, where a buyer needs one of each kind. Two ways fail."""
+    return 0.2 * (1 - 2 / comb(8, 4))
+
+
+def _ridges() -> list[tuple[Any, ...]]:
+    x = np.vander(np.arange(4.0), 3, increasing=True)
+    return [
+        (x, binomial(3, p), x[m] - x[0], np.array([0, 0, penalty]))
+        for p, m, penalty in [(0.5, 1, 1), (0.25, 3, 0.1), (0.5, 2, 10)]
+    ]
+
+
+def _weight_variance(x: Floats, chance: Floats, target: Floats, penalties: Floats) -> float:
+    return float(chance @ (x @ np.linalg.solve(x.T * chance @ x + np.diag(penalties), target)) ** 2)
+
+
 def _ids() -> list[tuple[Any, ...]]:
     rng = np.random.default_rng(0)
     return [(rng.choice([11, 14, 20, 23, 35, 42, 57], n),) for n in (8, 15, 40)]
@@ -65,9 +85,42 @@ def _upgrades(steps: list[tuple[float, float]], budget: float = 4.5) -> float:
     return float(np.interp(budget, costs, effects))
 
 
+def _held_out_searches() -> pd.DataFrame:
+    """With the devices and the cancellations that lesson 16 makes up."""
+    test = split(hotel_searches(), cluster="search", test_size=0.5, seed=0)[1]
+    test["device"] = np.where(test["search"] % 2, "phone", "desktop")
+    hasty = test["badge"] * (test["price"] < 80) * (test["device"] == "phone")
+    luck = np.random.default_rng(1).random(len(test))
+    return test.assign(cancelled=test["booked"] * (luck < 0.1 + 0.4 * hasty))
+
+
+@cache
+def _switch_to_cheap_hotels(versus: str = " + versus(stars == 5)") -> Any:
+    formula = (
+        "cbind(booked, rate = ratio(cancelled, booked)) ~ treat(badge) + cluster(search)"
+        f" + policy(price < 80) + by(device){versus}"
+    )
+    table = impact(_held_out_searches(), formula, design=Saturation(_FIVE)).to_frame()
+    return table.set_index(["segment", "metric"])
+
+
+def _more_bookings(*versus: str) -> float:
+    return float(_switch_to_cheap_hotels(*versus).loc[("all", "booked"), "relative"])
+
+
+def _over_the_untreated_rows() -> float:
+    base = 5 * _held_out_searches().query("badge == 0")["booked"].mean()
+    return float(_switch_to_cheap_hotels().loc[("all", "booked"), "change"] / base)
+
+
+def _guardrail(segment: str = "desktop", limit: float = 0.01) -> str:
+    lower, upper = _switch_to_cheap_hotels().loc[(segment, "rate"), ["lower", "upper"]]
+    return "passes" if upper < limit else "fails" if lower > limit else "cannot tell"
+
+
 @cache
 def _profit_of_dear_hotels(estimator: Literal["auto", "naive"] = "auto") -> float:
-    test = split(hotel_searches(), cluster="search", test_size=0.5, seed=0)[1]
+    test = _held_out_searches()
     formula = "20 * booked - 0.6 * badge ~ treat(badge) + policy(price >= 150) + cluster(search)"
     found = value(test, formula, design=Saturation(_FIVE), estimator=estimator, per=1000)
     return found.gain.estimate
@@ -89,6 +142,10 @@ def _delivery_at_a_fifth(estimator: str) -> Any:
 
 def _delivery_by_line() -> float:
     return _delivery_at_a_fifth("additive").estimate
+
+
+def _delivery_share(estimator: str = "auto", times: float = 1) -> float:
+    return times * _delivery_at_a_fifth(estimator).relative.estimate
 
 
 def _whether_it_pays() -> str:
@@ -180,6 +237,31 @@ EXERCISES = {
         },
         why="Nearly all buyers are past the threshold, where the response is flat.",
     ),
+    "15.3": Exercise(
+        lambda: -_both_kinds(),
+        "Take the total in the policy's cell, less its mean over all cells with four discounts.",
+        {
+            'That is "how many". What is left of the gain after it?': _both_kinds,
+            'That is the whole gain. Subtract "how many" from it.': lambda: 0.0,
+        },
+        why="Four discounts at random would nearly always reach both kinds, and these never do.",
+    ),
+    "15.4": Exercise(
+        _weight_variance,
+        "Work out each cell's weight, and average its square by the cells' chances.",
+        {
+            "That has no penalty. Add the penalties to the diagonal of the moments.": (
+                lambda x, chance, target, penalties: _weight_variance(
+                    x, chance, target, 0 * penalties
+                )
+            ),
+            "That is the standard deviation. Square it.": lambda *case: (
+                _weight_variance(*case) ** 0.5
+            ),
+        },
+        _ridges,
+        why="A larger penalty makes the weight vary less, and so lowers the noise.",
+    ),
     "16.1": Exercise(
         lambda buyer: np.isin(buyer, np.unique(buyer)[::3]),
         "Choose among the distinct ids first, and then mark their rows.",
@@ -229,6 +311,30 @@ EXERCISES = {
         },
         why="A badge that only moves a booking still has to be paid for.",
     ),
+    "16.5": Exercise(
+        _more_bookings,
+        "Give impact both policies, and read relative in the row for booked.",
+        {
+            "That is against no badges. Name the policy in use with versus(current).": partial(
+                _more_bookings, ""
+            ),
+            "That divides by the hotels with no badge, which lose bookings to their rivals. "
+            "Divide by the value of the policy in use.": _over_the_untreated_rows,
+            "That is in percent. Give it as a share.": lambda: 100 * _more_bookings(),
+        },
+        tolerance=0.05,
+        why="The base is what the site has today.",
+    ),
+    "16.6": Exercise(
+        _guardrail,
+        "Add by(device), and compare the whole interval for desktops with the limit.",
+        {
+            "The estimate is below the limit. Is all of its interval?": lambda: "passes",
+            "It fails over all searches. Read the row for desktops.": partial(_guardrail, "all"),
+        },
+        choices=("passes", "fails", "cannot tell"),
+        why="No clear harm is not the same as clearly no harm.",
+    ),
     "17.1": Exercise(
         _untreated_visits,
         "Are all spellings of the variant read alike? Is every row a real one?",
@@ -262,5 +368,17 @@ EXERCISES = {
         {"That is one arm of the trial. It has two.": partial(_visits_to_confirm, 1)},
         tolerance=0.15,
         why="A trial of the policy itself is an ordinary A/B test of visits.",
+    ),
+    "17.5": Exercise(
+        _delivery_share,
+        "Divide the gain by the orders with no offers at all. A decision has that as relative.",
+        {
+            "That assumes that effects add up, and here they do not.": partial(
+                _delivery_share, "additive"
+            ),
+            "That is in percent. Give it as a share.": partial(_delivery_share, times=100),
+        },
+        tolerance=0.1,
+        why="Its base is the value of treating none.",
     ),
 }

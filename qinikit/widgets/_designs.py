@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.chebyshev import chebvander
 
 from qinikit._analyses.spillover import spillover
 from qinikit._arrays import Floats
@@ -10,7 +11,8 @@ from qinikit._simulator.market import simulate
 from qinikit._toys import two_stage_trial
 from qinikit.designs._count_distribution import count_distribution
 from qinikit.designs._design import Coins, Saturation, binomial
-from qinikit.estimators._shapes import shapes
+from qinikit.estimators._shapes import GROUPS, OF_COUNT, count_shapes, shapes
+from qinikit.estimators._tuning import PRIOR_CENTRES
 from qinikit.widgets._explorer import Explorer, View, menu, slider
 from qinikit.widgets._parts import BLUE, OWN_COLOUR, PURCHASES, drawn, fits_on, truth_on
 
@@ -80,8 +82,15 @@ def spillovers() -> Explorer:
     )
 
 
+def _mean_and_se(weights: Floats, chances: Floats, total: Floats) -> tuple[float, float]:
+    """Of a weighted and centred 0/1 outcome. Each cell has a weight, a chance and a mean total."""
+    mean, level = chances @ (weights * total), chances @ total
+    squares = weights**2 * (total * (1 - total) + (total - level) ** 2)
+    return float(mean), float(np.sqrt((chances @ squares - mean**2) / _BUYERS))
+
+
 def regression() -> Explorer:
-    """Fit a line or a bent curve to a buyer's response, under coins or under five shares."""
+    """Fit a buyer's response with the orders up to β, or with all of them and the high ones shrunk."""
     k = np.arange(11)
     responses = {
         "levels off": 0.1 * -np.expm1(-k / 1.5),
@@ -92,17 +101,20 @@ def regression() -> Explorer:
         "coins": binomial(10, 0.5),
         "five shares": Saturation(np.arange(5) / 4).count_chances(10),
     }
-    curves = [-np.expm1(-k / scale) for scale in (3, 1, 8, 0.4)]
+    orders = {"β = 1": 1, "β = 2": 2, "β = 3": 3, "β = 10": _SIZE, "all, shrunk": 0}
 
-    def draw(bends: int, world: str, design: str) -> View:
-        x, chances, y = (
-            np.column_stack([k**0, k, *curves[:bends]]),
-            designs[design],
-            0.15 + responses[world],
-        )
-        inverse = np.linalg.inv(x.T * chances @ x)
-        fitted, ends = x @ inverse @ x.T @ (chances * y), x[-1] - x[0]
-        noise = np.sqrt(chances @ (y * (1 - y) * (x @ inverse @ ends) ** 2) / 100_000)
+    def draw(beta: int, world: str, design: str) -> View:
+        chances, y = designs[design], 0.15 + responses[world]
+        if beta:
+            x, penalties = chebvander(1 - 2 * k / _SIZE, beta), np.zeros(beta + 1)
+        else:  # each τ is at its prior's centre, for the true effect
+            sizes = (y[-1] - y[0]) * np.take(PRIOR_CENTRES, GROUPS[OF_COUNT])
+            x, level = np.column_stack([k**0, k, count_shapes(k, _SIZE)]), chances @ y
+            penalties = np.array([0, 0, *level * (1 - level) / (_BUYERS * sizes**2)])
+        hat = x @ np.linalg.solve(x.T * chances @ x + np.diag(penalties), x.T)
+        fitted = hat @ (chances * y)
+        mean, noise = _mean_and_se(hat[-1] - hat[0], chances, y)
+        estimator = {0: "regression", _SIZE: "ipw"}.get(beta, f"beta={beta}")
         data = pd.DataFrame({"k": k, "truth": y, "fitted": fitted, "chance": chances})
         place = {"x": charts.axis("k", _COUNT, (-0.3, 10.3))}
         height = charts.axis("truth", "Chance of a purchase", (0.1, 0.3))
@@ -114,7 +126,7 @@ def regression() -> Explorer:
         }
         line = {
             "type": "line",
-            "color": theme.COLOURS["regression"],
+            "color": theme.COLOURS[estimator],
             "strokeWidth": 2.5,
             "clip": True,
         }
@@ -133,13 +145,13 @@ def regression() -> Explorer:
         return charts.layers(
             marks, "A model of the buyer's total", [note], data=charts.records(data)
         ), (
-            f"The model says that discounting all gains {fitted[-1] - fitted[0]:.3f}; the truth is "
-            f"0.100. With 100,000 buyers its standard error would be {noise:.3f}."
+            f"The model says that discounting all gains {mean:.3f}; the truth is "
+            f"{y[-1] - y[0]:.3f}. With {_BUYERS:,} buyers its standard error would be {noise:.3f}."
         )
 
     return Explorer(
         draw,
-        bends=slider("Curves in the model", range(5), 0),
+        beta=slider("Orders kept", orders, 1),
         world=menu("World", list(responses)),
         design=menu("Design", list(designs)),
     )
@@ -173,27 +185,25 @@ def _heat_map(a: Floats, b: Floats, values: Floats, title: str, scale: charts.Sp
 def surface() -> Explorer:
     """Drag the regression's penalty, and see its weight move between the plane and the corners."""
     a, b = (1.0 * x.ravel() for x in np.mgrid[: _CHOSEN + 1, : _SIZE - _CHOSEN + 1])
-    x = np.column_stack([a**0, a, b, shapes(a, b, _SIZE)])
+    k, curved = (a + b).astype(int), shapes(a, b, _SIZE)
     policy = _CHOSEN * (_SIZE - _CHOSEN + 1)  # the place of (m, 0) among the cells
     worlds = {
         "levels off": 0.12 * -np.expm1(-(a + 0.4 * b) / 1.5),
         "adds up": 0.03 * a + 0.005 * b,
         "threshold": 0.1 * (a + b >= 3),
+        "two kinds": 0.08 * (2 - 0.4**a - 0.4**b),
     }
     designs = {"coins": Coins(), "five shares": Saturation(np.arange(5) / 4)}
 
     def draw(penalty: float, world: str, design: str) -> View:
-        distribution, total, k = (
-            count_distribution(designs[design], _SIZE),
-            0.15 + worlds[world],
-            (a + b).astype(int),
-        )
-        chances = distribution.f[k] * distribution.overlaps[_CHOSEN, k, a.astype(int)]
-        ridge = x.T * chances @ x + np.diag([0, 0, 0] + [penalty] * (x.shape[1] - 3))
+        distribution, total = count_distribution(designs[design], _SIZE), 0.15 + worlds[world]
+        given_k = distribution.overlaps[_CHOSEN, k, a.astype(int)]
+        chances, at_random = distribution.f[k] * given_k, np.equal.outer(k, k) * given_k
+        x = np.column_stack([a**0, a, b, curved - at_random @ curved * ~OF_COUNT])
+        ridge = x.T * chances @ x + np.diag([0, 0, 0] + [penalty] * len(GROUPS))
         weights = x @ np.linalg.solve(ridge, x[policy] - x[0])
-        mean, level = chances @ (weights * total), chances @ total
-        squares = weights**2 * (total * (1 - total) + (total - level) ** 2)
-        noise = np.sqrt((chances @ squares - mean**2) / _BUYERS)
+        mean, noise = _mean_and_se(weights, chances, total)
+        gain, of_count = total[policy] - total[0], at_random[policy] @ total - total[0]
         blues = {"domain": [0.15, 0.32], "range": ["#F7FBFF", "#56B4E9"]}
         signed = {"domain": [-0.6, 0, 0.6], "range": ["#E69F00", "white", "#56B4E9"], "clamp": True}
         maps = [
@@ -203,9 +213,9 @@ def surface() -> Explorer:
             ),
         ]
         return {"hconcat": maps, "resolve": charts.OWN_SCALES}, (
-            "The true gain, from one outlined corner to the other, is "
-            f"{total[policy] - total[0]:.3f}. On average the estimate is {mean:.3f}, and with "
-            f"{_BUYERS:,} buyers its standard error is {noise:.3f}."
+            f"The true gain, from one outlined corner to the other, is {gain:.3f}: {of_count:.3f} "
+            f"for how many, and {gain - of_count:z.3f} for which ones. On average the estimate is "
+            f"{mean:.3f}, and with {_BUYERS:,} buyers its standard error is {noise:.3f}."
         )
 
     penalties = {f"1e{power}": 10.0**power for power in range(-7, 2)}

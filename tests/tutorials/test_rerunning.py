@@ -60,14 +60,7 @@ def test_a_rebound_name_is_found_and_a_cells_own_name_is_not(cells, rebound):
     assert rebound_names(cells) == rebound
 
 
-STILL_REBINDS = pytest.mark.xfail(strict=True, reason="Lesson 15 rebinds `found` and `k`.")
-LESSONS = [
-    pytest.param(path, id=path.stem, marks=[STILL_REBINDS] if path.stem[:2] == "15" else [])
-    for path in sorted(SOURCE.glob("[0-9]*.md"))
-]
-
-
-@pytest.mark.parametrize("source", LESSONS)
+@pytest.mark.parametrize("source", sorted(SOURCE.glob("[0-9]*.md")), ids=lambda path: path.stem)
 def test_no_lesson_rebinds_a_name_that_another_cell_reads(source):
     for _, notebook in versions(source):
         assert rebound_names([c.source for c in notebook.cells if c.cell_type == "code"]) == []
