@@ -351,8 +351,8 @@ EXERCISES = {
             "dropped the repeated rows.": _delivery_by_line,
             "That is per visit. The question is per 1,000.": partial(_delivery_gain, 0.001),
         },
-        tolerance=0.1,
-        why="It is within a tenth of the truth, which this made-up app lets us know.",
+        tolerance=0.12,
+        why="It is within 12% of the truth, which this made-up app lets us know.",
     ),
     "17.3": Exercise(
         _whether_it_pays,

@@ -90,7 +90,7 @@ def _mean_and_se(weights: Floats, chances: Floats, total: Floats) -> tuple[float
 
 
 def regression() -> Explorer:
-    """Fit a buyer's response with the orders up to β, or with all of them and the high ones shrunk."""
+    """Fit a buyer's response with the orders up to β, or with every order, shrunk."""
     k = np.arange(11)
     responses = {
         "levels off": 0.1 * -np.expm1(-k / 1.5),

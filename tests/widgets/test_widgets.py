@@ -1,10 +1,12 @@
 import json
+from math import comb
 
 import numpy as np
 import pytest
 
 import qinikit
-from qinikit import widgets
+from qinikit import estimators, widgets
+from qinikit.designs import Saturation
 from qinikit.widgets._estimators import _bias_and_variance
 from tests.widgets.positions import WIDGETS, assert_draws, positions
 from tests.worlds import ROLES, Village
@@ -86,3 +88,26 @@ def test_wild_lines_stay_inside_the_axis(name):
     gains = [row["gain"] for row in chart["data"]["values"]]
     low, high = chart["layer"][-1]["encoding"]["y"]["scale"]["domain"]
     assert low <= min(gains) and max(gains) <= high and max(gains) - min(gains) > 0.4
+
+
+def test_the_surface_widgets_mean_is_that_of_the_packages_regression():
+    five, policy, mean = Saturation(np.arange(5) / 4), np.arange(10) < 3, 0
+    for a, b in np.ndindex(4, 8):
+        w = np.r_[np.arange(3) < a, np.arange(7) < b]
+        y = np.full(10, (0.15 + 0.08 * (2 - 0.4**a - 0.4**b)) / 10)
+        chance = five.count_chances(10)[a + b] * comb(3, a) * comb(7, b) / comb(10, a + b)
+        value, none = (estimators.regression(w, y, p, five, 0.001) for p in (policy, 0 * policy))
+        mean += chance * (value - none)
+    _, sentence = widgets.surface()._draw(0.001, "two kinds", "five shares")
+    assert f"the estimate is {mean:.3f}," in sentence
+
+
+@pytest.mark.parametrize("beta", [1, 3, 10])
+def test_the_regression_widgets_polynomial_is_beta_ipw(beta):
+    mean = 0
+    for k in range(11):
+        w, y = np.arange(10) < k, np.full(10, (0.15 + 0.1 * (k >= 3)) / 10)
+        value, none = (estimators.beta_ipw(w, y, np.full(10, p), 0.5, beta) for p in (1, 0))
+        mean += comb(10, k) / 2**10 * (value - none)
+    _, sentence = widgets.regression()._draw(beta, "threshold", "coins")
+    assert f"gains {mean:.3f};" in sentence
