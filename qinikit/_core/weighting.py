@@ -12,7 +12,7 @@ from qinikit._core.bias import MissedShapes, missed_shapes
 from qinikit._core.fit import Cuts, Fit, cut_at
 from qinikit._core.intervals import heavy_weight, refuse_overflow
 from qinikit._core.means import ClusterMeans, Part, Source, figure_and_area_sums
-from qinikit._core.overlap import never_drawn, rare_draws, unseen_outcome
+from qinikit._core.overlap import never_drawn, overlap_bias_bound, rare_draws
 from qinikit._core.ranking import Axis
 from qinikit._core.responses import Response
 from qinikit._core.terms import (
@@ -26,6 +26,7 @@ from qinikit._core.terms import (
     take_steps,
 )
 from qinikit._core.variance import term_sums
+from qinikit._inputs.experiment import LeftOut
 from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
@@ -61,7 +62,7 @@ def sum_terms(
     layout, at_random, y = terms.layout, isinstance(terms, AtRandom), response.values
     sums: dict[str, Any] = {
         "terms": figure_and_area_sums(assignment, terms, layout.fractions),
-        "overlap": unseen_outcome(assignment, estimator, y, layout, n_clusters),
+        "overlap": overlap_bias_bound(assignment, estimator, y, layout, n_clusters),
         "rare draws": rare_draws(assignment, y, layout, estimator.order == 0, at_random),
     }
     by_coins = not (assignment.policy_trial or assignment.several_arms)
@@ -163,6 +164,8 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
     terms = _origin_terms(assignment, gain.terms, response)
     sums = _origin_sums(assignment, fit.estimator, response, fit.cuts.layout, terms, n)
     undrawn = never_drawn(sums["rare draws"], len(fit.fractions))[0, -1] / n
+    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
+    idle = analysis.names.left_out if response.role == "outcome" else LeftOut()
     source = Source(
         of_gain.response,
         sums["terms"],
@@ -171,6 +174,7 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
         overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
         possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
         is_gain=False,
+        idle_variance=idle.variance / analysis.weight**2,
     )
     if shapes := of_gain.missed:
         source = replace(source, missed=replace(shapes, missed=shapes.at_origin[None]))
@@ -179,9 +183,7 @@ def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
     if of_gain.make_event_terms:
         source = replace(source, make_event_terms=partial(_origin_events, assignment, of_gain))
     means = ClusterMeans(assignment, gain.sampling, terms, (Part(source),), bounded=gain.bounded)
-    # No policy moves the clusters with no eligible unit, and yet they are part of every value.
-    idle = analysis.names.left_out.outcome / analysis.weight if response.role == "outcome" else 0.0
-    return replace(means, offset=idle, known_sums=(source.sums, source.sums))
+    return replace(means, offset=idle.outcome / analysis.weight, known_sums=(source.sums,) * 2)
 
 
 @per_partition
@@ -212,7 +214,9 @@ def _origin_sums(
 ) -> dict[str, Any]:
     sums: dict[str, Any] = {
         "terms": term_sums(assignment, terms),
-        "overlap": unseen_outcome(assignment, estimator, response.values, layout, n_clusters)[0],
+        "overlap": overlap_bias_bound(assignment, estimator, response.values, layout, n_clusters)[
+            0
+        ],
         "rare draws": rare_draws(assignment, response.values, layout, estimator.order == 0),
         "unidentified": 0.0,
     }
