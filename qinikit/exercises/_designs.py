@@ -255,8 +255,8 @@ EXERCISES = {
                     x, chance, target, 0 * penalties
                 )
             ),
-            "That is the standard deviation. Square it.": lambda *case: (
-                _weight_variance(*case) ** 0.5
+            "That is the standard deviation. Square it.": lambda x, chance, target, penalties: (
+                _weight_variance(x, chance, target, penalties) ** 0.5
             ),
         },
         _ridges,
