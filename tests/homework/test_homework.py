@@ -45,7 +45,10 @@ def test_a_solution_earns_every_mark_and_a_neighbours_numbers_do_not(tmp_path, w
     hand_in(blank["007"], tmp_path / "in/renamed.ipynb", which=which, written="<b>Mine</b>")
     hand_in(blank["007"], tmp_path / "in/lms_008_late.ipynb", *copied)
     marks = graded(tmp_path)
-    assert marks["total"]["007"] == 10 and marks["total"]["008"] <= 2  # a name or a count, by luck
+    # A name or a count can be right by luck, and "decision" asks for two counts.
+    lucky = 4 if which == "decision" else 2
+    assert marks["total"]["007"] == 10 and marks["total"]["008"] <= lucky
+    assert which != "decision" or marks["q1"]["008"] == marks["q2"]["008"] == 0
     assert marks["note"].tolist() == ["", "This notebook was made for another student"]
     page = (tmp_path / "marks_written.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;Mine" in page and "Rubric" in page
