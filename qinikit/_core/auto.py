@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qinikit._core.analysis import CheckedExperiment
-from qinikit._core.curve import largest_z
+from qinikit._core.curve import tested_points
 from qinikit._core.fit import Fit
 from qinikit._core.means import ClusterMeans
 from qinikit._errors import QiniError
@@ -30,11 +30,12 @@ def choose(analysis: CheckedExperiment, fit: Fitter) -> tuple[Estimator, str]:
     if reason := _needs_no_model(analysis):
         return IPW, reason
     scores, size = range(len(analysis.names.scores)), analysis.verdict.size
-    by_ipw = _trusted_ipw(fit, scores)
-    if by_ipw and size and size.spares == "ipw":
+    by_ipw = _ipw_fits(fit, scores)
+    trusted = bool(by_ipw) and all(map(enough_matches, by_ipw))
+    if trusted and size and size.spares == "ipw":
         return IPW, _ONLY_IPW
     if analysis.assignment.several_arms:
-        if not by_ipw:
+        if not trusted:
             raise QiniError(
                 'With several arms, estimator="auto" has only cluster IPW, and too few clusters '
                 'match a policy for it. estimator="additive" gives a curve from these data, if '
@@ -45,10 +46,10 @@ def choose(analysis: CheckedExperiment, fit: Fitter) -> tuple[Estimator, str]:
     smooth = [fit(REGRESSION, score) for score in scores]
     if not all(one.valid and one.gain.identified[1:].any() for one in smooth):
         return REGRESSION, "No estimator can be trusted with this assignment."
-    if not by_ipw:
+    if any(point is not None for point in map(contradicted_at, by_ipw, smooth)):
+        return IPW, "The data contradict the regression, and cluster IPW assumes nothing."
+    if not trusted:
         return REGRESSION, "Too few clusters match each policy to assume nothing."
-    if any(map(contradicts, by_ipw, smooth)):
-        return IPW, "The data contradict the regression, and enough clusters match each policy."
     for exact, modelled in zip(_judged(by_ipw), _judged(smooth), strict=True):
         times = _mean_se(exact) / _mean_se(modelled)
         if times > MAX_IPW_SE_RATIO and _mean_margin(exact) > _mean_margin(modelled):
@@ -71,17 +72,13 @@ def _needs_no_model(analysis: CheckedExperiment) -> str:
     return _ONLY_IPW if size and size.spares == "ipw" and size.check.fails else ""
 
 
-def _trusted_ipw(fit: Fitter, scores: range) -> list[Fit]:
-    """Cluster IPW's fit of every score; none, unless it can be relied on for all of them."""
-    fits = []
-    for score in scores:
-        try:
-            fits.append(fit(IPW, score))
-        except QiniError:  # its weights overflow
-            return []
-        if not (enough_matches(fits[-1]) and fits[-1].gain.identified.all()):
-            return []
-    return fits
+def _ipw_fits(fit: Fitter, scores: range) -> list[Fit]:
+    """Cluster IPW's fit of every score; none, unless the design shows all their policies."""
+    try:
+        fits = [fit(IPW, score) for score in scores]
+    except QiniError:  # its weights overflow
+        return []
+    return fits if all(one.gain.identified.all() for one in fits) else []
 
 
 def enough_matches(fit: Fit) -> bool:
@@ -99,15 +96,25 @@ def enough_matches(fit: Fit) -> bool:
     return bool(enough) or fit.analysis.assignment.assigns_whole_policies
 
 
-def contradicts(by_ipw: Fit, regression: Fit) -> bool:
-    """Whether cluster IPW is too far from the regression for both to hold (Lepski's method)."""
-    return any(z > Z_CONTRADICTION for z in map(largest_z, by_ipw.curves, regression.curves))
+def contradicted_at(by_ipw: Fit, regression: Fit) -> int | None:
+    """A point at which cluster IPW is too far from the regression for both to hold (Lepski's
+    method). It takes no more matches than IPW's own interval does."""
+    for exact, smooth in zip(by_ipw.curves, regression.curves, strict=True):
+        a, b = exact.intervals, smooth.intervals
+        # A difference's error is at least the difference of the errors, so few points need a pass.
+        may = (np.abs(a.mean - b.mean) > Z_CONTRADICTION * np.abs(a.se - b.se)) & ~a.too_few
+        for point in (int(point) for point in tested_points(exact) if may[point]):
+            if (exact[point] - smooth[point]).intervals.z_scores()[0] > Z_CONTRADICTION:
+                return point
+    return None
 
 
 def _judged(fits: Sequence[Fit]) -> list[ClusterMeans]:
-    """Each curve; and the differences of their areas, from which little of IPW's noise cancels."""
-    first, *others = curves = [fit.gain for fit in fits]
-    return curves + [first.integral - other.integral for other in others]
+    """Each curve; and their differences, from which little of IPW's noise cancels."""
+    curves = [fit.gain for fit in fits]
+    of_policies = fits[0].analysis.names.ranked_by == "policy"
+    first, *others = (curve[-1] if of_policies else curve.integral for curve in curves)
+    return curves + [first - other for other in others]
 
 
 def _mean_se(figures: ClusterMeans) -> float:

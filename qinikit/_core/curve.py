@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qinikit._arrays import Floats
+from qinikit._arrays import Floats, Ints
 from qinikit._core.intervals import Intervals, normal_quantile
 from qinikit._core.means import ClusterMeans
 from qinikit._core.terms import Terms
@@ -38,17 +38,16 @@ def pointwise_difference(first: ClusterMeans, second: ClusterMeans) -> ClusterMe
     return first - second
 
 
+def tested_points(curve: ClusterMeans) -> Ints:
+    return np.unique(np.ceil(np.array(STEPS) * (curve.n_figures - 1) - 1e-9).astype(np.intp))
+
+
 def plainest_gap(first: ClusterMeans, second: ClusterMeans) -> tuple[float, int]:
     """Of five points, the one where two curves are the most standard errors apart: how many, and
     the point."""
-    count = first.n_figures
-    points = np.unique(np.ceil(np.array(STEPS) * (count - 1) - 1e-9).astype(int))
+    points = tested_points(first)
     z = np.nan_to_num(pointwise_difference(first, second).intervals.z_scores(points))
     return float(z.max()), int(points[z.argmax()])
-
-
-def largest_z(first: ClusterMeans, second: ClusterMeans) -> float:
-    return plainest_gap(first, second)[0]
 
 
 def difference_cautions(intervals: Intervals, first: str, second: str) -> list[Caution]:

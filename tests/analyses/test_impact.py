@@ -252,7 +252,10 @@ def test_the_sentences_the_chart_and_the_memo_have_the_frames_figures():
     }
     for pattern, figures in patterns.items():
         assert_figures(re.search(pattern, said).groups(), *figures)
-    assert "No clear change is shown in `x`." in said and "not tested against each other" in said
+    assert (
+        "No clear change is shown in `x` (it could be" in said
+        and "not tested against each other" in said
+    )
     assert_clean(found.summary())
     drawn = max(found.plot().to_dict()["datasets"].values(), key=len)
     assert [dot["change"] for dot in drawn[::3]] == found.to_frame()["relative"][:3].tolist()
@@ -321,3 +324,14 @@ def test_treating_all_has_its_known_cost_and_treating_none_costs_nothing():
     paid = df.qini.impact(f"orders ~ {ROLES}").to_frame().iloc[-1]
     assert (known["versus"], known["policy"], paid["versus"]) == (0, 6, 0)
     assert paid["policy"] == pytest.approx(paid["change"])
+
+
+def test_a_guardrail_that_fails_in_one_segment_is_named_and_an_unclear_one_has_its_range():
+    df = shop(30_000).assign(land=lambda rows: np.where(rows["c"] % 2, "Peru", "Chile"))
+    df["late"] = df["x"] + 1 + 0.2 * df["w"] * np.where(df["land"] == "Chile", 1, -1)
+    found = df.qini.impact(f"cbind(orders, -late) ~ {PLAIN} + by(land)", propensity=0.5)
+    late = found.to_frame().iloc[1]
+    shown = re.search(rf"`late` \(it could be ({NUMBER})% less to ({NUMBER})% more", flat(found))
+    assert_figures(shown.groups(), -100 * late["relative_lower"], 100 * late["relative_upper"])
+    assert "In “Chile”, it increases `late`" in flat(found) and "In “Peru”" not in flat(found)
+    assert not report_text(found).startswith("Go ahead")

@@ -157,12 +157,10 @@ def _tested(fit: Fit, row: Row, weaker: list[Row]) -> Row:
     estimator, tested = row.estimator, row.fit
     assert tested is not None
     others = [one.fit for one in weaker if one.fit is not None and not one.estimator.by_unit]
-    others = [other for other in others if _can_judge(other)]
     if estimator is REGRESSION:
-        if not (others and auto.contradicts(others[0], tested)):
-            return row
-        point = max(map(plainest_gap, others[0].curves, tested.curves))[1]
-        return replace(row, contradicted=True, differs_at=point)
+        point = auto.contradicted_at(others[0], tested) if others else None
+        return replace(row, contradicted=point is not None, differs_at=point)
+    others = [other for other in others if _can_judge(other)]
     if estimator is NAIVE and any(one.contradicted for one in weaker):
         return replace(row, contradicted=True)  # it assumes all that those do
     if isinstance(estimator.order, int) and 1 < estimator.order < fit.analysis.largest:

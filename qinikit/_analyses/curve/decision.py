@@ -333,7 +333,8 @@ def _at_estimated_budget(fit: Fit, budget: float, scale: float, per: Any) -> Dec
         return decision
     se, margins, slope = search.margins(here, path, budget)
     lower, upper = (here.gain.intervals.limits(margins[:, None])[:, 1] * scale).tolist()
-    point = CurvePoint(here, 1, scale, slope)
+    placed = Estimate(decision.estimate, se * scale, lower, upper, decision.level)
+    point = CurvePoint(here, 1, scale, slope, placed)
     return replace(decision, se=se * scale, lower=lower, upper=upper, _point=point)
 
 

@@ -39,6 +39,7 @@ class CurvePoint:
     scale: float
     #: Where an estimated budget placed it: the gain that one more unit of money would buy.
     slope: float | None = None
+    at_budget: Estimate | None = None  # and the gain, with the noise of that placing
 
     @property
     def gain(self) -> ClusterMeans:
@@ -73,12 +74,14 @@ def percentage(
     return replace(share, lower=max(share.lower, ends[0]), upper=min(share.upper, ends[1]))
 
 
-def _stretch(gain: Estimate, point: CurvePoint) -> tuple[float, float]:
+def _stretch(
+    gain: Estimate, point: CurvePoint, usual: Estimate | None = None
+) -> tuple[float, float]:
     """How many times as far as the policy's own interval a decision's reaches, below and above.
 
     It is further where the point was picked, or placed by an estimated budget.
     """
-    pointwise = point.fit.gain.intervals.estimate(point.scale, point.index)
+    pointwise = usual or point.fit.gain.intervals.estimate(point.scale, point.index)
     sides = (
         (gain.estimate - gain.lower, pointwise.estimate - pointwise.lower),
         (
@@ -86,7 +89,7 @@ def _stretch(gain: Estimate, point: CurvePoint) -> tuple[float, float]:
             pointwise.upper - pointwise.estimate,
         ),
     )
-    down, up = (given / usual if 0 < usual < math.inf else 1.0 for given, usual in sides)
+    down, up = (given / plain if 0 < plain < math.inf else 1.0 for given, plain in sides)
     return down, up
 
 
@@ -104,8 +107,7 @@ def per_cost(gain: Estimate, cost: Estimate, point: CurvePoint) -> Estimate | No
     if fit.cost is None:
         return rescaled(gain, 1 / cost.estimate)
     # Fieller's interval already allows for the noise in a budget.
-    stretch = _stretch(gain, point) if point.slope is None else (1, 1)
-    return ratio(point.gain, fit.cost[point.index], stretch)
+    return ratio(point.gain, fit.cost[point.index], _stretch(gain, point, point.at_budget))
 
 
 def ratios_of(gain: Estimate, cost: Estimate, point: CurvePoint) -> Ratios:

@@ -235,6 +235,8 @@ def _at_the_best_point(brief: Brief, leader: str) -> Memo:
         if decision.near_best is not None:
             whatever = ", whatever it costs" if reading.priced else ""
             why = f"the highest gain{whatever}. {wording.near_best(reading)}"
+            if reading.priced and decision.near_best[0] < (decision.slots or decision.fraction):
+                why += " Its last part may not pay for itself, so a smaller one may earn more."
         lead = " ".join([*memo.lead, f"No budget was given, so this is the policy with {why}"])
         memo = replace(memo, lead=[lead.strip()])
     else:
@@ -256,14 +258,14 @@ def _with_no_gain(
     most = end(abs(ceiling.upper), ceiling)
     bound = f"{most} {plain.direction(ceiling.upper, words)} {words.outcome}"
     brings = (
-        f"Even the best brings at most {bound} {words.scale}. The experiment cannot rule out a "
+        f"Even the best brings at most about {bound} {words.scale}. The experiment cannot rule out a "
         "smaller gain, and any peak in the chart may be luck."
     )
     if reading.verdict is Verdict.UNBOUNDED:
         brings = "The experiment is too small to rule out even the largest possible gain."
     if reading.verdict is Verdict.LOSS:
         action, claim = "Do not launch", f"every {policy} does harm"
-        brings = f"Even the least harmful brings at least {bound} {words.scale}."
+        brings = f"Even the least harmful brings at least about {bound} {words.scale}."
     elif steps[-1].upper < 0:
         action = "Do not launch"
         claim += f", and {wording.policy(reading, steps[-1])} does harm"

@@ -149,6 +149,8 @@ def in_percent(relative: Estimate | None, words: Words, than: str = "with none t
     if relative is None:
         return ""
     change = rescaled(relative, -100 if words.lower_is_better else 100)  # of the column itself
+    if change.includes_zero and change.lower <= -100:  # it could be anything
+        return ""
     if change.includes_zero:
         low, high = (end(abs(x), change) for x in (change.lower, change.upper))
         return f"That is between {low}% less and {high}% more than {than}."

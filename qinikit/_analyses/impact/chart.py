@@ -7,14 +7,14 @@ import pandas as pd
 
 from qinikit._analyses.curve.wording import NO_CURVE
 from qinikit._analyses.impact.changes import Change
-from qinikit._analyses.impact.wording import ImpactFindings, switch
+from qinikit._analyses.impact.wording import ImpactFindings, is_harm, switch
 from qinikit._display import charts, theme
 
-_ALL, _SEGMENT = theme.COLOURS["auto"], theme.COLOURS["beta=3"]
+_ALL, _SEGMENT, _HARM = "#332288", "#56B4E9", "#D55E00"
 
 
 def _dot(row: Change, label: str, colour: str) -> dict[str, object]:
-    share = row.relative
+    share, colour = row.relative, _HARM if is_harm(row) else colour
     if math.isfinite(share.upper):
         ends = {"change": share.estimate, "lower": share.lower, "upper": share.upper}
         return {"label": label, "colour": colour, **ends}
@@ -67,5 +67,7 @@ def forest(launch: ImpactFindings, with_segments: bool = True) -> charts.Spec:
     note = (
         f"The lines are {level:g}% confidence intervals. One that crosses 0 shows no clear change."
     )
+    if (data["colour"] == _HARM).any():
+        note += " Orange marks a change for the worse."
     size = {"width": theme.NARROW, "height": 10 + 24 * len(data)}
     return charts.layers(marks, title, [note], data=charts.records(data), **size)

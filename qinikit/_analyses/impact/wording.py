@@ -115,6 +115,17 @@ def _listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
+def _may_change(row: Change, words: Words) -> str:
+    """A metric with no clear change, and how large a change the data still allow."""
+    name, change = code(row.metric.title), row.change
+    if not 0 < change.upper - change.lower < math.inf:
+        return name
+    if (share := _percent_of(row)) is None:
+        return f"{name} (its change could be {span(change)}{_scale(row, words)})"
+    low, high = (end(abs(100 * x), rescaled(share, 100)) for x in (share.lower, share.upper))
+    return f"{name} (it could be {low}% less to {high}% more)"
+
+
 def _other_sentences(launch: ImpactFindings) -> list[str]:
     """What else changes, with any harm first."""
     first, *others = launch.metrics
@@ -122,7 +133,7 @@ def _other_sentences(launch: ImpactFindings) -> list[str]:
     rest = [
         _moves(row, launch.words) for row in others if _is_clear(row.change) and not is_harm(row)
     ]
-    unclear = [code(row.metric.title) for row in others if not _is_clear(row.change)]
+    unclear = [_may_change(row, launch.words) for row in others if not _is_clear(row.change)]
     turn = "But it" if _is_clear(first.change) and not is_harm(first) else "It"
     also = "It also" if harms or _is_clear(first.change) else "It"
     return [
@@ -133,16 +144,19 @@ def _other_sentences(launch: ImpactFindings) -> list[str]:
 
 
 def _segment_sentences(launch: ImpactFindings) -> list[str]:
-    """Where the first metric gets worse, though it does not overall. The test allows for the number
-    of segments (Bonferroni), as some one of many would seem to by chance."""
-    if is_harm(launch.metrics[0]):
-        return []
+    """Where a metric gets worse, though it does not overall. The test allows for the number of
+    segments (Bonferroni), as some one of many would seem to by chance."""
     alarm = (1 - launch.changes[0].change.level) / max(len(launch.segments), 1)
-    return [
-        f"In “{segment.label}”, it {_moves(row, launch.words)}."
-        for segment in launch.segments
-        if is_harm(row := segment.changes[0]) and row.change.p_value < alarm
-    ]
+    said = []
+    for segment in launch.segments:
+        harms = [
+            _moves(row, launch.words)
+            for row, of_all in zip(segment.changes, launch.metrics, strict=False)
+            if is_harm(row) and not is_harm(of_all) and row.change.p_value < alarm
+        ]
+        if harms:
+            said.append(f"In “{segment.label}”, it {_listed(harms)}.")
+    return said
 
 
 def _cost_sentences(launch: ImpactFindings) -> list[str]:
