@@ -73,12 +73,18 @@ def _needs_no_model(analysis: CheckedExperiment) -> str:
 
 
 def _ipw_fits(fit: Fitter, scores: range) -> list[Fit]:
-    """Cluster IPW's fit of every score; none, unless the design shows all their policies."""
-    try:
-        fits = [fit(IPW, score) for score in scores]
-    except QiniError:  # its weights overflow
-        return []
-    return fits if all(one.gain.identified.all() for one in fits) else []
+    """Cluster IPW's fit of every score; none, if for some score it has no usable point."""
+    fits = []
+    for score in scores:
+        try:
+            fits.append(fit(IPW, score))
+        except QiniError:  # its weights overflow
+            return []
+        gain = fits[-1].gain
+        thin = gain.intervals.too_few[tested_points(gain)].all() and not enough_matches(fits[-1])
+        if thin or not gain.identified.all():
+            return []
+    return fits
 
 
 def enough_matches(fit: Fit) -> bool:

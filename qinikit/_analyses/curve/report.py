@@ -258,8 +258,8 @@ def _with_no_gain(
     most = end(abs(ceiling.upper), ceiling)
     bound = f"{most} {plain.direction(ceiling.upper, words)} {words.outcome}"
     brings = (
-        f"Even the best brings at most about {bound} {words.scale}. The experiment cannot rule out a "
-        "smaller gain, and any peak in the chart may be luck."
+        f"Even the best brings at most about {bound} {words.scale}. The experiment cannot rule "
+        "out a smaller gain, and any peak in the chart may be luck."
     )
     if reading.verdict is Verdict.UNBOUNDED:
         brings = "The experiment is too small to rule out even the largest possible gain."

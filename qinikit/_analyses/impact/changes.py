@@ -162,10 +162,11 @@ class Fitted:
     def _row(self, metric: Metric, paired: Paired, keys: list[Key], scale: float) -> Change:
         analyses = [self.fits[key][0].analysis for key in keys]
         signed = min(analyses, key=lambda analysis: analysis.never_negative)
-        before, after = (x.estimate(scale).estimate for x in (paired.versus, paired.policy))
+        change, widened = paired.change.estimate(scale), bool(paired.change.intervals.widened[0])
+        before = paired.versus.estimate(scale).estimate
+        after = before + change.estimate
         # Noise can put both levels too low. No level of such a column is below 0.
         lift = max(0, -before, -after) if signed.never_negative else 0
-        change, widened = paired.change.estimate(scale), bool(paired.change.intervals.widened[0])
         relative = percentage(paired.change, paired.versus, signed)
         return Change(metric, before + lift, after + lift, change, relative, widened=widened)
 
