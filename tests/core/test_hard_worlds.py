@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qinikit
-from qinikit._core.auto import contradicts
+from qinikit._core.auto import contradicted_at
 from qinikit.designs import Coins, Saturation, WholeClusters
 from tests.plain import FORMULA, frame, small_data
 from tests.shapes import FIVE, Shape
@@ -203,7 +203,7 @@ def test_ipw_contradicts_the_regression_only_where_they_are_far_apart():
         rows.qini(FORMULA, propensity=0.5, estimator="regression")
         for rows in (df, df.assign(y=df["y"] + df["w"]))
     )
-    assert contradicts(ipw._fit, far._fit) and not contradicts(ipw._fit, near._fit)
+    assert contradicted_at(ipw._fit, far._fit) and contradicted_at(ipw._fit, near._fit) is None
 
 
 @pytest.mark.parametrize("n", [60, 600])

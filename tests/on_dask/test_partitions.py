@@ -80,7 +80,7 @@ def test_decisions_and_the_summary_need_no_rows_either():
     for where in ({"fraction": [0.123, 0.9]}, {"budget": [1.0]}):
         np.testing.assert_allclose(ours.at(**where), theirs.at(**where), rtol=1e-7)
     assert "(1 whole clusters)" in ours.summary()
-    for work in (ours.band, ours.bootstrap, ours.random_baseline):
+    for work in (ours.bootstrap, ours.random_baseline):
         with pytest.raises(QiniError, match="not supported (with|on) a Dask frame"):
             work()
 
