@@ -363,8 +363,8 @@ EXERCISES = {
     ),
     "17.4": Exercise(
         _visits_to_confirm,
-        "Drop the repeated rows. Give plan the rest as its pilot, with fraction=, precision= "
-        "and per=.",
+        "Give plan the file without its repeated rows as the pilot, with fraction=, precision= and "
+        "per=. Read its recommendation, and not a row of its table that is not trusted.",
         {"That is one arm of the trial. It has two.": partial(_visits_to_confirm, 1)},
         tolerance=0.15,
         why="A trial of the policy itself is an ordinary A/B test of visits.",

@@ -248,7 +248,7 @@ def test_the_sentences_the_chart_and_the_memo_have_the_frames_figures():
         rf"That is {n}% more than under `old` \({n}% to {n}%": 100 * orders[RELATIVE],
         rf"But it increases `ratio\(returned, orders\)` by {n} \({n} to {n}": rate[CHANGE],
         rf"It costs {n} \({n} to {n}\) more per 1,000": cost[CHANGE],
-        rf"`orders` changes by {n} \({n} to {n}": orders["per_cost":],
+        rf"is added, `orders` increases by {n} \({n} to {n}": orders["per_cost":],
     }
     for pattern, figures in patterns.items():
         assert_figures(re.search(pattern, said).groups(), *figures)

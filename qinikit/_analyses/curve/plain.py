@@ -227,9 +227,6 @@ def contest_claim(contest: Contest, gap: Estimate, words: Words, where: str) -> 
     match contest.lead:
         case Lead.CLEAR:
             more = f"{best} brings about {amount(gap, words, 'more')} {words.outcome}"
-            if where.endswith(words.scale):  # a budget
-                budget = where.removesuffix(words.scale).strip()
-                return f"{more} than {rival} {budget}, both {words.scale}"
             return f"{more} {words.scale} than {rival} {where}"
         case Lead.UNCLEAR:
             return f"these data cannot tell whether {best} does better than {rival} {where}"

@@ -143,6 +143,12 @@ def _other_sentences(launch: ImpactFindings) -> list[str]:
     ]
 
 
+def _or_in_percent(row: Change) -> str:
+    if (share := _percent_of(row)) is None:
+        return ""
+    return f", or about {number(abs(100 * share.estimate), rescaled(share, 100))}%"
+
+
 def _segment_sentences(launch: ImpactFindings) -> list[str]:
     """Where a metric gets worse, though it does not overall. The test allows for the number of
     segments (Bonferroni), as some one of many would seem to by chance."""
@@ -150,7 +156,7 @@ def _segment_sentences(launch: ImpactFindings) -> list[str]:
     said = []
     for segment in launch.segments:
         harms = [
-            _moves(row, launch.words)
+            _moves(row, launch.words) + _or_in_percent(row)
             for row, of_all in zip(segment.changes, launch.metrics, strict=False)
             if is_harm(row) and not is_harm(of_all) and row.change.p_value < alarm
         ]
@@ -174,8 +180,11 @@ def _cost_sentences(launch: ImpactFindings) -> list[str]:
     lines = [f"It costs {size} {'less' if saves else 'more'} {words.scale}."]
     if returns is not None and math.isfinite(returns.upper):
         each = "that is saved" if saves else "that is added"
-        per_unit = with_span(rescaled(returns, -1) if saves else returns)
-        lines.append(f"For each unit of money {each}, {name} changes by {per_unit}.")
+        per_unit, verb = rescaled(returns, -1) if saves else returns, "changes"
+        if _is_clear(per_unit):
+            verb = "increases" if per_unit.estimate > 0 else "decreases"
+            per_unit = rescaled(per_unit, math.copysign(1, per_unit.estimate))
+        lines.append(f"For each unit of money {each}, {name} {verb} by {with_span(per_unit)}.")
     return lines
 
 
@@ -250,16 +259,14 @@ def _table_note(launch: ImpactFindings) -> str:
     level = f"{100 * launch.changes[0].change.level:g}%"
     if all(ratios):
         return f"The brackets hold {level} intervals."
-    but = ", but for the ratios" if any(ratios) else ""
+    but = ", except for the ratios" if any(ratios) else ""
     return f"Figures are {launch.words.scale}{but}. The brackets hold {level} intervals."
 
 
 def _segment_notes(launch: ImpactFindings) -> list[str]:
     if not launch.segments:
         return []
-    notes = [
-        "The segments were not tested against each other, so a gap between them may be chance."
-    ]
+    notes = ["The segments were not tested against each other, so read each one against 0 alone."]
     for segment in launch.segments:
         noun = launch.words.clusters if segment.n_clusters > 1 else launch.words.cluster
         label = f"“{segment.label}” ({segment.n_clusters:,} {noun})"
