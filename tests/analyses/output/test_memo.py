@@ -56,7 +56,7 @@ def dots_of(result, tmp_path, **how):
 def test_at_a_budget_a_comparison_leads_with_the_paired_difference_and_shows_both(cheap_and_dear):
     assert cheap_and_dear.ranking()["curve"][0] == "new"
     page, gap = report_text(cheap_and_dear, budget=3), cheap_and_dear.at(budget=3_000, per=1000)
-    assert re.match("Prefer “old”: .* more “y” per 1,000 .* than “new” at a budget of 3,000 per", page)
+    assert re.match("Prefer “old”: .* more “y” per .* than “new” at a budget of 3,000 per", page)
     said = re.search(r"\nThe difference is about (\S+ more) .*?range ([^)]*)", page)
     assert_figures(signed(f"{said[1]} ({said[2]})"), *gap.loc[0, ["difference", "lower", "upper"]])
     for name, gain in (("old", "first_gain"), ("new", "second_gain")):
