@@ -25,6 +25,8 @@ class QiniWarning(UserWarning):
 class Unidentified(QiniError):
     """The design shows none of the policies that were asked for."""
 
+    cause = ""  # what the design cannot show, for a call that words the refusal itself
+
 
 @dataclass(frozen=True)
 class Caution:

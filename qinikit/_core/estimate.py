@@ -12,7 +12,7 @@ from qinikit._core.cautions import cautions_of, check_suits, why_unidentified
 from qinikit._core.fit import Cuts, Fit, cut_at, cut_ranking
 from qinikit._core.penalty import measure_prior
 from qinikit._core.responses import Response, residuals
-from qinikit._core.weighting import attach_intervals, sum_terms, weight_clusters
+from qinikit._core.weighting import attach_intervals, identified, sum_terms, weight_clusters
 from qinikit._errors import Unidentified
 from qinikit._once import once
 from qinikit.estimators._beta import of_order
@@ -50,10 +50,12 @@ def estimate(
         estimator, why = _choose(analysis, estimator, centred or is_auto)
     fit = fit_curve(analysis, estimator, score, n_points or analysis.n_points, centred or is_auto)
     if not fit.gain.identified[1:].any():
-        raise Unidentified(
-            f"The design identifies no such policy for the {estimator.title} estimator. "
-            + why_unidentified(analysis, estimator)
+        cause = why_unidentified(analysis, estimator)
+        error = Unidentified(
+            f"The design identifies no such policy for the {estimator.title} estimator. {cause}"
         )
+        error.cause = cause
+        raise error
     fit = replace(within_bounds(fit) if is_auto else fit, **why)
     return replace(fit, cautions=cautions_of(fit))
 
@@ -103,10 +105,13 @@ def fit_at(
 ) -> Fit:
     """Weight, sum and attach intervals: for the outcome, and for any cost."""
     assignment, curves = analysis.assignment, []
+    known = identified(assignment, estimator, cuts, at_random)
     for response in responses:
         terms = weight_clusters(assignment, estimator, response, cuts.layout, at_random)
         sums = sum_terms(assignment, estimator, response, terms, analysis.n_clusters)
-        curves.append(attach_intervals(analysis, estimator, response, cuts, terms, sums, at_random))
+        curves.append(
+            attach_intervals(analysis, estimator, response, cuts, terms, sums, known, at_random)
+        )
     return Fit(analysis, estimator, responses, cuts, *curves, random=at_random)
 
 

@@ -26,7 +26,7 @@ from qinikit._core.terms import (
     take_steps,
 )
 from qinikit._core.variance import term_sums
-from qinikit._inputs.experiment import LeftOut
+from qinikit._inputs.experiment import Experiment
 from qinikit._partitions import per_partition, summed
 from qinikit.designs._assignment import Assignment
 from qinikit.estimators._rule import Estimator
@@ -92,6 +92,12 @@ def _event_terms(
     return weight_clusters(assignment, estimator, one, layout, at_random)
 
 
+def _coin_powers(experiment: Experiment, chance: Floats) -> Floats:
+    """(2, 1): Σω² and Σω⁴, where each unit's weight ω is one over its chance."""
+    squares = experiment.weighted(1 / np.where(chance > 0, chance, 1)) ** 2
+    return np.array([[squares.sum()], [squares @ squares]])
+
+
 def _weight_powers(
     assignment: Assignment,
     estimator: Estimator,
@@ -103,9 +109,8 @@ def _weight_powers(
     experiment, p = assignment.experiment, assignment.propensity
     with np.errstate(all="ignore"):  # an overflow is refused with the intervals
         if not _shows_every_weight(estimator, response):  # about that of the unit's own coin
-            chance = np.where(experiment.treated, p, 1 - p)
-            squares = experiment.weighted(1 / np.where(chance > 0, chance, 1)) ** 2
-            return np.outer([squares.sum(), squares @ squares], np.ones(len(layout.fractions)))
+            powers = _coin_powers(experiment, np.where(experiment.treated, p, 1 - p))
+            return powers * np.ones(len(layout.fractions))
         one = experiment.weighted((1 / experiment.sizes)[experiment.cluster])
         how = {"penalty": response.prior.penalty} if response.prior else {}
 
@@ -126,6 +131,7 @@ def attach_intervals(
     cuts: Cuts,
     terms: LaidOut,
     sums: dict[str, Any],
+    known: Bools,
     at_random: bool,
 ) -> ClusterMeans:
     """The curve of the terms' means, with what its intervals must allow for."""
@@ -137,7 +143,7 @@ def attach_intervals(
         (response.role, getattr(analysis.names, response.role)),
         sums["terms"][0],
         exact,
-        identified(assignment, estimator, cuts, at_random),
+        known,
         np.maximum(sums["overlap"], undrawn) * ~exact,
         # A cost is measured from treating none, and is never below 0.
         (analysis.possible,) * 2 if response.role == "outcome" else ((0, np.inf), (0, 0)),
@@ -156,23 +162,23 @@ def attach_intervals(
     return replace(curve, bounded=response.bounded, known_sums=sums["terms"])
 
 
-def value_of_none(fit: Fit, curve: int = 0) -> ClusterMeans:
-    """The mean total with no unit treated, of the outcome or of the cost. Gains are measured from
-    it, so it and a gain add up to that policy's value."""
-    analysis, response, gain = fit.analysis, fit.responses[curve], fit.curves[curve]
+def value_of_none(fit: Fit) -> ClusterMeans:
+    """The outcome's mean total with no unit treated. Gains are measured from it, so it and a gain
+    add up to that policy's value."""
+    analysis, response, gain = fit.analysis, fit.responses[0], fit.gain
     assignment, n, of_gain = analysis.assignment, analysis.n_clusters, gain.parts[0].source
     terms = _origin_terms(assignment, gain.terms, response)
     sums = _origin_sums(assignment, fit.estimator, response, fit.cuts.layout, terms, n)
     undrawn = never_drawn(sums["rare draws"], len(fit.fractions))[0, -1] / n
     # No policy moves the clusters with no eligible unit, and yet they are part of every value.
-    idle = analysis.names.left_out if response.role == "outcome" else LeftOut()
+    idle = analysis.names.left_out
     source = Source(
         of_gain.response,
         sums["terms"],
         exact=np.array([False]),
         identified=np.array([sums["unidentified"] < 1e-9]),
         overlap_bias_bound=np.array([max(sums["overlap"], undrawn)]),
-        possible=of_gain.possible if response.role == "outcome" else ((0, np.inf),) * 2,
+        possible=of_gain.possible,
         is_gain=False,
         idle_variance=idle.variance / analysis.weight**2,
     )
@@ -193,7 +199,7 @@ def _origin_terms(assignment: Assignment, terms: Terms, response: Response | Non
     experiment = assignment.experiment
     values: Floats = np.zeros(experiment.n_clusters)
     if response is not None:
-        predicted = getattr(experiment, response.role) - response.values
+        predicted = experiment.outcome - response.values
         values = experiment.totals(experiment.weighted(predicted))
     values[terms.clusters] += terms.origin
     return TermMatrix(values[None])
@@ -225,8 +231,7 @@ def _origin_sums(
     if response.rare_event and not (assignment.policy_trial or assignment.several_arms):
         experiment = assignment.experiment
         chance = np.where(experiment.treated, np.inf, 1 - assignment.propensity)
-        squares = experiment.weighted(1 / np.where(chance > 0, chance, 1)) ** 2
-        sums["weights"] = np.array([[squares.sum()], [squares @ squares]])
+        sums["weights"] = _coin_powers(experiment, chance)
     return sums
 
 

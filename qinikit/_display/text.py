@@ -5,13 +5,14 @@ columns, and has no character of ours that a Windows console lacks.
 """
 
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import zip_longest
 from typing import Any
 
 import pandas as pd
 
 from qinikit._display import html
+from qinikit._once import Deferred
 
 WIDTH = 80
 _LABEL = 14
@@ -36,16 +37,8 @@ class Text(str):
         return html.frame(self.markup)
 
 
-class LazyText:
+class LazyText(Deferred[str]):
     """A text that is written when it is first read. It is saved and copied as the text itself."""
-
-    def __init__(self, write: Callable[[], str]) -> None:
-        self._text: Callable[[], str] | str = write
-
-    def read(self) -> str:
-        if not isinstance(self._text, str):
-            self._text = self._text()  # this lets go of the data that it was written from
-        return self._text
 
     def __str__(self) -> str:
         return str(self.read())

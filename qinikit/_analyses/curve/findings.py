@@ -68,7 +68,6 @@ class PolicyFinding:
     words: Words
     estimator: Estimator
     rests_on: Estimator | None  # whose premise the figure needs; None if it needs none
-    assumes_more: bool  # whether the user chose that premise, and not "auto"
     name: str | None  # of the policy, if it is not a cut of a ranking
     by_spend: bool  # whether a fraction is a share of the cost, and not of the units
     priced: bool  # whether the user said what treating costs
@@ -245,7 +244,6 @@ def read(fit: Fit, decision: Decision, words: Words, checked: bool = True) -> Po
         words,
         fit.estimator,
         rests_on(fit),
-        assumes_more=not fit.by_auto or analysis.largest == 1,
         name=fit.score_name if analysis.names.ranked_by == "policy" else None,
         by_spend=fit.cuts.axis.by_spend,
         priced=fit.has_cost,

@@ -262,7 +262,7 @@ def _identified(analysis: CheckedExperiment, estimator: Estimator | str, place: 
     except Unidentified as error:
         name = analysis.names.scores[place]
         what = "treating all units" if name == "treat all" else f"the policy {name!r}"
-        why = str(error).partition("estimator. ")[2]
+        why = error.cause
         if analysis.assignment.policy_trial:
             why += " Make each policy with curve.policy(df, fraction=...), at a tested fraction."
         raise Unidentified(f"This design cannot show what {what} does. {why}") from None
